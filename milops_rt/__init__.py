@@ -1,0 +1,1 @@
+"""Pump scheduling for water utilities, verified by EPANET."""

@@ -1,0 +1,21 @@
+"""The `milops-rt` command. Each command imports what it needs when it runs, to start quickly."""
+
+import sys
+
+from milops_rt.errors import MilopsError
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+
+def main() -> None:
+    from milops_rt.cli.app import app
+    from milops_rt.cli.output import print_error
+
+    try:
+        app(prog_name="milops-rt")
+    except MilopsError as error:
+        print_error(str(error))
+        sys.exit(BAD_INPUT)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)

@@ -1,0 +1,22 @@
+"""The list of commands."""
+
+import typer
+
+from milops_rt.cli import plan
+
+app = typer.Typer(
+    help="Run a water utility's pumps at the lowest electricity cost that is safe.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+@app.callback()
+def _before_every_command() -> None:
+    from milops_rt.logs import configure_logging
+
+    configure_logging()
+
+
+app.command()(plan.plan)

@@ -1,0 +1,144 @@
+"""From a TOML file and `--set` overrides to a validated configuration."""
+
+import copy
+import json
+import re
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from milops_rt.config.schema import Config
+from milops_rt.errors import InputError, suggest
+from milops_rt.files.text import read_text
+
+LIMIT_MB = 10
+_KEY_PART = r"""(?:"(?:[^"\\]|\\.)*"|'[^']*'|[^."'=]+)"""
+_OVERRIDE = re.compile(rf"({_KEY_PART}(?:\.{_KEY_PART})+)=(.*)", re.DOTALL)
+
+
+def load_config(path: Path, overrides: Iterable[str] = ()) -> Config:
+    return parse_config(read_toml(path), overrides, folder=path.parent, source=str(path))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() == ".inp":
+        raise InputError(
+            f"{path}: this is an EPANET file, not a configuration. "
+            f"Write one for it with: milops-rt init {path}"
+        )
+    try:
+        return tomllib.loads(read_text(path, limit_mb=LIMIT_MB))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path}: not valid TOML: {error}. Put text in straight quotes, write decimals "
+            "with a point, and use / in paths."
+        ) from None
+
+
+def parse_config(
+    tables: Mapping[str, Any], overrides: Iterable[str] = (), *, folder: Path, source: str
+) -> Config:
+    """Validate `tables`. Paths are relative to `folder`; `source` is named in errors."""
+    data = _fold_keys(copy.deepcopy(dict(tables)), Config)
+    for override in overrides:
+        _apply(data, override)
+    try:
+        return Config.model_validate(data, context={"folder": folder})
+    except ValidationError as error:
+        lines = dict.fromkeys(f"{source}: {_explain(detail)}" for detail in error.errors())
+        raise InputError("\n".join(lines)) from None
+
+
+def dotted(parts: Iterable[str | int]) -> str:
+    """A key as it is written in TOML."""
+    return ".".join(
+        part if re.fullmatch(r"[A-Za-z0-9_-]+", part) else json.dumps(part, ensure_ascii=False)
+        for part in map(str, parts)
+    )
+
+
+def _apply(data: dict[str, Any], override: str) -> None:
+    match = _OVERRIDE.fullmatch(override)
+    if not match:
+        raise InputError(f"--set {override!r}: write section.key=value, as in solver.name=highs.")
+    parts = [part.strip() for part in re.findall(_KEY_PART, match[1])]
+    keys = [str(_value(part)) if part[:1] in "\"'" else part for part in parts]
+    table = data
+    for key in keys[:-1]:
+        table = table.setdefault(key, {})
+        if not isinstance(table, dict):
+            raise InputError(f"--set {override!r}: {key!r} is a value, not a section.")
+    table[keys[-1]] = _value(match[2])
+
+
+def _value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text.strip()
+
+
+def _section_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_section_in, get_args(annotation))), None)
+
+
+def _is_keyed_by_id(annotation: Any) -> bool:
+    return getattr(annotation, "__origin__", None) is dict
+
+
+def _fold_keys(data: Any, section: type[BaseModel]) -> Any:
+    """Accept the schema's own keys in any letter case. Users' IDs keep theirs."""
+    if isinstance(data, list):
+        return [_fold_keys(item, section) for item in data]
+    if not isinstance(data, dict):
+        return data
+    folded = {}
+    for key, value in data.items():
+        name = str(key).lower()
+        if name not in section.model_fields or (name != key and name in data):
+            folded[key] = value
+            continue
+        annotation = section.model_fields[name].annotation
+        inner = _section_in(annotation)
+        if inner and _is_keyed_by_id(annotation) and isinstance(value, dict):
+            value = {entry: _fold_keys(table, inner) for entry, table in value.items()}
+        elif inner:
+            value = _fold_keys(value, inner)
+        folded[name] = value
+    return folded
+
+
+def _keys_at(location: Sequence[str | int]) -> list[str]:
+    skip = False
+    known: type[BaseModel] = Config
+    for part in location:
+        if skip or part not in known.model_fields:
+            skip = False
+            continue
+        annotation = known.model_fields[str(part)].annotation
+        known, skip = _section_in(annotation) or known, _is_keyed_by_id(annotation)
+    return list(known.model_fields)
+
+
+def _explain(detail: ErrorDetails) -> str:
+    location, kind = detail["loc"], detail["type"]
+    key = dotted(part for part in location if isinstance(part, str))
+    if kind == "extra_forbidden":
+        return f"{key}: unknown key. {suggest(str(location[-1]), _keys_at(location[:-1]))}"
+    if kind == "missing" and location[0] == "network":
+        return 'network.inp is required. Under [network], add inp = "your-network.inp".'
+    if kind == "missing":
+        return f"{key}: a value is missing. See docs/configuration.md for its form."
+    if kind == "value_error":
+        return f"{key}: {detail['msg'].removeprefix('Value error, ').rstrip('.')}".lstrip(": ")
+    message = detail["msg"].replace("Input should", "should").replace("Tuple should", "should")
+    message = message.replace("a valid tuple", "a list in [ ]").replace(" after validation", "")
+    message = re.sub(r"a valid dictionary.*", "a table", message)
+    secret = "password" in key
+    return f"{key}: {message}" + ("." if secret else f" (found {repr(detail['input'])[:60]}).")

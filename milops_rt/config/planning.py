@@ -1,0 +1,99 @@
+"""The network, its limits, and how plans are made. Values are in the network file's units."""
+
+from typing import Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import Field, field_validator, model_validator
+
+from milops_rt.config.section import RelativePath, Section
+from milops_rt.errors import suggest
+
+
+class NetworkConfig(Section):
+    inp: RelativePath
+    """EPANET input file."""
+    hydraulic_step_minutes: int | None = Field(None, ge=1, le=60)
+    """Hydraulic step of the simulation that verifies a plan; the file's if unset."""
+    scheduled_links: tuple[str, ...] = ()
+    """Valves and pipes that the plan opens and closes."""
+
+
+class SiteConfig(Section):
+    timezone: str = "UTC"
+    """IANA time zone of tariffs and demand patterns."""
+
+    @field_validator("timezone")
+    @classmethod
+    def _is_a_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            hint = suggest(name, sorted(available_timezones()))
+            raise ValueError(f"{name!r} is not an IANA time zone. {hint}") from None
+        return name
+
+
+class HorizonConfig(Section):
+    hours: int = Field(24, ge=2, le=168)
+    """Length of each plan."""
+    step_minutes: Literal[15, 30, 60] = 60
+    """Length of a step; the daemon plans again every step."""
+
+
+class PumpConfig(Section):
+    scheduled: bool = True
+    """`false` leaves the pump to the file's controls."""
+    speed: tuple[float, float] = (1.0, 1.0)
+    """Least and greatest relative speed while running."""
+    power_kw: tuple[float, float, float, float] | None = None
+    """`[a0, a1, a2, a3]`: power is `a0 s³ + a1 q s² + a2 q² s + a3 q³`; EPANET's if unset."""
+    max_starts_per_day: int | None = Field(None, ge=0)
+    """Most starts in 24 hours. `plan` counts as if the day repeats."""
+    min_run_minutes: int = Field(0, ge=0, le=1440)
+    """Least time from a start to the next stop."""
+    min_rest_minutes: int = Field(0, ge=0, le=1440)
+    """Least time from a stop to the next start."""
+    start_cost: float = Field(0.0, ge=0)
+    """Switching cost: what the planner will pay to avoid one start. Not part of a plan's `cost`."""
+
+    @field_validator("speed")
+    @classmethod
+    def _is_a_range(cls, speed: tuple[float, float]) -> tuple[float, float]:
+        if not 0 < speed[0] <= speed[1] <= 3:
+            raise ValueError("give [min, max] with 0 < min ≤ max ≤ 3, where 1 is nominal speed")
+        return speed
+
+
+class TankConfig(Section):
+    min_level: float | None = None
+    """Bottom of the operating band; just above the file's minimum if unset."""
+    max_level: float | None = None
+    """Top of the operating band; just below the file's maximum if unset."""
+    final_level: float | None = None
+    """Least level at the end of the horizon; the file's initial level if unset."""
+    may_fill: bool = False
+    """The tank may stand full (altitude valve or overflow)."""
+
+    @model_validator(mode="after")
+    def _band_has_room(self) -> Self:
+        if None not in (self.min_level, self.max_level) and self.min_level >= self.max_level:  # type: ignore[operator]
+            raise ValueError("min_level must be below max_level")
+        return self
+
+
+class PressureConfig(Section):
+    min: float | None = None
+    """Floor at every junction with a positive base demand."""
+    nodes: dict[str, float] = Field(default_factory=dict)
+    """Floor at one node, in place of `pressure.min`."""
+
+
+class SolverConfig(Section):
+    name: Literal["auto", "gurobi", "highs"] = "auto"
+    """`auto` takes Gurobi when it is installed and its licence takes the model, else HiGHS."""
+    formulation: Literal["modes", "piecewise"] = "modes"
+    """How the network becomes a MILP."""
+    time_limit_s: float = Field(60.0, gt=0, le=86400)
+    """Budget for one whole plan: sampling, solving and verifying."""
+    pipe_segments: int = Field(3, ge=3, le=15)
+    """`piecewise` only: straight segments in each pipe's head-loss curve."""

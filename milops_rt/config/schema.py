@@ -1,0 +1,45 @@
+"""The whole configuration."""
+
+from pydantic import Field
+
+from milops_rt.config.control import ControlConfig, StateConfig
+from milops_rt.config.forecasts import DemandConfig, TariffConfig
+from milops_rt.config.planning import (
+    HorizonConfig,
+    NetworkConfig,
+    PressureConfig,
+    PumpConfig,
+    SiteConfig,
+    SolverConfig,
+    TankConfig,
+)
+from milops_rt.config.section import Section
+from milops_rt.config.service import HttpConfig, MqttConfig
+
+EVERY = "*"
+
+
+class Config(Section):
+    network: NetworkConfig
+    site: SiteConfig = SiteConfig()
+    horizon: HorizonConfig = HorizonConfig()
+    tariff: TariffConfig = TariffConfig()
+    demand: DemandConfig = DemandConfig()
+    pumps: dict[str, PumpConfig] = Field(default_factory=dict)
+    tanks: dict[str, TankConfig] = Field(default_factory=dict)
+    pressure: PressureConfig = PressureConfig()
+    solver: SolverConfig = SolverConfig()
+    control: ControlConfig = ControlConfig()
+    mqtt: MqttConfig = MqttConfig()
+    http: HttpConfig = HttpConfig()
+    state: StateConfig = StateConfig()
+
+    def pump(self, pump_id: str) -> PumpConfig:
+        """The pump's own settings over those for every pump."""
+        own = self.pumps.get(pump_id, PumpConfig()).model_dump(exclude_unset=True)
+        return self.pumps.get(EVERY, PumpConfig()).model_copy(update=own)
+
+    def tank(self, tank_id: str) -> TankConfig:
+        """The tank's own settings over those for every tank."""
+        own = self.tanks.get(tank_id, TankConfig()).model_dump(exclude_unset=True)
+        return self.tanks.get(EVERY, TankConfig()).model_copy(update=own)

@@ -1,0 +1,1 @@
+"""The controller: readings and the time in, a decision out."""

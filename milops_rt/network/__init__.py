@@ -1,0 +1,1 @@
+"""EPANET: reading a network, and simulating it."""

@@ -1,0 +1,76 @@
+"""What goes into a simulation, and what comes out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from milops_rt.arrays import Bools, Floats
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What is fixed for a simulator's life."""
+
+    commanded: tuple[str, ...] = ()
+    """The links that take commands, in the order of a row of commands."""
+    hydraulic_step_s: int | None = None
+    power_kw: Mapping[str, tuple[float, float, float, float]] = field(default_factory=dict)
+    """Pumps whose power is `a0 s³ + a1 q s² + a2 q² s + a3 q³`, with `q` in m³/s."""
+    zones: tuple[frozenset[str], ...] = ()
+    watched_nodes: tuple[str, ...] = ()
+    room_m: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """How far a tank's level may go below and above its limits."""
+
+
+@dataclass(frozen=True)
+class Period:
+    """A stretch of the network file's time, over which commands hold."""
+
+    model_time_s: int
+    duration_s: int
+    demand_factors: tuple[float, ...] = ()
+    """On the file's demand: one for each zone, then one for the rest. Empty for all ones."""
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that a simulation carries from one moment to the next."""
+
+    levels_m: Floats
+    link_states: Floats | None = None
+    """Of the links that the file's controls switch (`Network.automatic_links`), if known."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One row for each period. Tanks and pumps are in the network's order."""
+
+    levels_m: Floats
+    """At the period's end."""
+    lowest_levels_m: Floats
+    """Over the ends of the period's hydraulic steps, as is the highest."""
+    highest_levels_m: Floats
+    energy_kwh: Floats
+    pumped_m3: Floats
+    speeds: Floats
+    """Each pump's speed in the period's last hydraulic step; 0 if switched off."""
+    running_s: Floats
+    lowest_pressures_m: Floats
+    """At the watched nodes."""
+    link_states: Floats
+    failed: Bools
+    """EPANET could not solve the network; the rest of the row means nothing."""
+    unbalanced: Bools
+    """EPANET ran out of trials at some moment, and went on with its best estimate."""
+
+    def state_after(self, row: int) -> State:
+        return State(self.levels_m[row], self.link_states[row])
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """One hydraulic solution."""
+
+    flows_m3s: Mapping[str, float]
+    heads_m: Mapping[str, float]
+    demands_m3s: Mapping[str, float]
+    """Out of each junction; into each tank and reservoir."""

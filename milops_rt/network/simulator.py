@@ -1,0 +1,234 @@
+"""EPANET, run in process one period at a time, from any moment and any levels."""
+
+from collections.abc import Sequence
+
+import epanet
+import numpy as np
+
+from milops_rt.arrays import Floats
+from milops_rt.network.demand_scaling import DemandScaler
+from milops_rt.network.model import Network
+from milops_rt.network.outcome import Outcome, Period, Setup, Snapshot, State
+from milops_rt.network.switching import Switchboard
+from milops_rt.network.tank_room import extend_tank
+from milops_rt.network.toolkit import (
+    FIRST_ERROR,
+    UNBALANCED_WARNING,
+    Count,
+    LinkValue,
+    NodeValue,
+    Option,
+    Project,
+    Time,
+)
+
+_FOR_EVER_S = 2**30
+_FRESH_FLOWS = 10
+_EXTRA_TRIALS = 10
+_PUMP_VALUES = (LinkValue.POWER_KW, LinkValue.FLOW, LinkValue.SETTING, LinkValue.INTERNAL_STATUS)
+_SWITCHED_OFF = 2
+
+
+class _Log:
+    """Raw readings of every hydraulic step. They become arrays once, which is much faster."""
+
+    def __init__(self) -> None:
+        self.first_steps: list[int] = []
+        self.seconds: list[int] = []
+        self.heads: list[float] = []
+        self.pumps: list[float] = []
+        self.pressures: list[Floats] = []
+        self.link_states: list[list[float]] = []
+        self.worst_codes: list[int] = []
+
+
+class Simulator:
+    """Commands come as one row for each period, and one column for each `Setup.commanded` link.
+
+    A command is a pump's speed, or 1 for an open link; 0 is off or closed, and NaN leaves the
+    link to the file's controls. Not for use by two threads at once.
+    """
+
+    def __init__(self, network: Network, setup: Setup) -> None:
+        self.network, self.setup = network, setup
+        self.project = project = Project(network.text, network.source)
+        self.hydraulic_step_s = min(
+            setup.hydraulic_step_s or network.hydraulic_step_s, network.pattern_step_s
+        )
+        self.solutions = 0
+        """Hydraulic solutions so far: a repeatable measure of work."""
+        project("settimeparam", Time.DURATION, _FOR_EVER_S)
+        project("settimeparam", Time.REPORT_STEP, _FOR_EVER_S)
+        project("settimeparam", Time.HYDRAULIC_STEP, self.hydraulic_step_s)
+        project("setoption", Option.EXTRA_TRIALS, _EXTRA_TRIALS)
+        for tank in network.tanks:
+            if tank.id in setup.room_m:
+                extend_tank(project, network, tank, *setup.room_m[tank.id])
+        self._demand = DemandScaler(project, network, setup.zones)
+        self._switchboard = Switchboard(project, network, setup.commanded)
+        self._tanks = [project("getnodeindex", tank.id) for tank in network.tanks]
+        self._floors, self._lowest, self._highest = (
+            np.array([project("getnodevalue", i, value) for i in self._tanks])
+            for value in (NodeValue.ELEVATION, NodeValue.MIN_LEVEL, NodeValue.MAX_LEVEL)
+        )
+        self._elevations_m = np.array([tank.elevation_m for tank in network.tanks])
+        pumps = [project("getlinkindex", pump.id) for pump in network.pumps]
+        self._pump_probes = [(i, int(value)) for value in _PUMP_VALUES for i in pumps]
+        self._watched = np.array(
+            [project("getnodeindex", node) - 1 for node in setup.watched_nodes], dtype=int
+        )
+        self._period: Period | None = None
+        project("openH")
+        self._reset()
+
+    def run(self, periods: Sequence[Period], commands: Floats, start: State | None) -> Outcome:
+        """Run the periods in turn, afresh from `start`, or on from the last run if it is None."""
+        log = _Log()
+        if start is not None:
+            self._start(periods[0], start)
+        for period, row in zip(periods, commands.tolist(), strict=True):
+            if self._advance(period, row, log) > FIRST_ERROR:
+                heads = np.nan_to_num(log.heads[len(log.heads) - len(self._tanks) :])
+                self._start(period, State(heads * self.network.units.length_m - self._elevations_m))
+        return self._outcome(log)
+
+    def branch(
+        self, periods: Sequence[Period], commands: Floats, levels_m: Floats, link_states: Floats
+    ) -> Outcome:
+        """Run each period on its own, from its own row of levels and link states."""
+        log, switchboard = _Log(), self._switchboard
+        starts = zip(self._own_levels(levels_m), link_states.tolist(), strict=True)
+        for period, row, (levels, states) in zip(periods, commands.tolist(), starts, strict=True):
+            self._set_levels(levels)
+            if states:
+                switchboard.restore(states, period.model_time_s)
+            if self._advance(period, row, log):
+                self._reset()  # else the next solution starts from meaningless flows
+        return self._outcome(log)
+
+    def snapshot(self, period: Period, commands: Floats, start: State) -> Snapshot | None:
+        """Every flow and head at the period's first moment; None if EPANET finds no solution."""
+        project, units = self.project, self.network.units
+        self._start(period, start)
+        self._enter(period, commands.tolist())
+        self.solutions += 1
+        if epanet.EN_runH(project.handle)[0] > FIRST_ERROR:
+            return None
+        links = [project("getlinkid", i) for i in project.indices(Count.LINKS)]
+        nodes = [project("getnodeid", i) for i in project.indices(Count.NODES)]
+
+        def read(kind: str, ids: list[str], value: int, unit: float) -> dict[str, float]:
+            values = project(f"get{kind}values_NPY", value) * unit
+            return dict(zip(ids, values.tolist(), strict=True))
+
+        return Snapshot(
+            read("link", links, LinkValue.FLOW, units.flow_m3s),
+            read("node", nodes, NodeValue.HEAD, units.length_m),
+            read("node", nodes, NodeValue.DEMAND, units.flow_m3s),
+        )
+
+    def link_state(self, link: str) -> float:
+        """The present state of a commanded or automatic link."""
+        return self._switchboard.state(link)
+
+    def _reset(self) -> None:
+        self.project("initH", _FRESH_FLOWS)
+        self._switchboard.forget()
+
+    def _start(self, period: Period, state: State) -> None:
+        self._reset()
+        self._set_levels(self._own_levels(state.levels_m[None])[0])
+        unknown = np.full(len(self._switchboard.automatic), np.nan)
+        states = unknown if state.link_states is None else state.link_states
+        self._switchboard.restore(states.tolist(), period.model_time_s)
+
+    def _own_levels(self, levels_m: Floats) -> list[list[float]]:
+        """In the project's units and from its floors; EPANET refuses any outside the limits."""
+        levels = (levels_m + self._elevations_m) / self.network.units.length_m - self._floors
+        rows: list[list[float]] = np.clip(
+            levels, self._lowest + 1e-9, self._highest - 1e-9
+        ).tolist()
+        return rows
+
+    def _set_levels(self, levels: list[float]) -> None:
+        for index, level in zip(self._tanks, levels, strict=True):
+            epanet.EN_setnodevalue(self.project.handle, index, 8, level)
+
+    def _enter(self, period: Period, commands: list[float]) -> None:
+        epanet.EN_settimeparam(self.project.handle, 11, period.model_time_s)
+        if period is not self._period:
+            self._demand.scale(period.model_time_s, period.duration_s, period.demand_factors)
+            self._period = period
+        self._switchboard.command(commands, period.model_time_s)
+
+    def _advance(self, period: Period, commands: list[float], log: _Log) -> int:
+        """Log one period; return its error code or unbalanced warning, else 0.
+
+        Searches spend most of their time here, hence the local names and literal codes.
+        """
+        self._enter(period, commands)
+        handle, step_s, left_s = self.project.handle, self.hydraulic_step_s, period.duration_s
+        link_value, node_value = epanet.EN_getlinkvalue, epanet.EN_getnodevalue
+        log.first_steps.append(len(log.seconds))
+        worst, lowest = 0, None
+        while left_s > 0:
+            code = epanet.EN_runH(handle)[0]
+            if code > FIRST_ERROR or code == UNBALANCED_WARNING:
+                worst = max(worst, code)
+            log.pumps += [link_value(handle, i, value)[1] for i, value in self._pump_probes]
+            pressures = epanet.EN_getnodevalues_NPY(handle, 11)[1]
+            lowest = pressures if lowest is None else np.minimum(lowest, pressures, out=lowest)
+            if code > FIRST_ERROR:
+                taken_s = left_s
+            elif left_s < step_s:
+                epanet.EN_settimeparam(handle, 1, left_s)
+                taken_s = epanet.EN_nextH(handle)[1]
+                epanet.EN_settimeparam(handle, 1, step_s)
+            else:
+                taken_s = epanet.EN_nextH(handle)[1]
+            if taken_s <= 0:
+                worst, taken_s = FIRST_ERROR + 1, left_s
+            log.heads += [node_value(handle, i, 10)[1] for i in self._tanks]
+            log.seconds.append(taken_s)
+            left_s -= taken_s
+        assert lowest is not None
+        log.pressures.append(lowest)
+        log.worst_codes.append(worst)
+        if self._switchboard.automatic:
+            log.link_states.append(self._switchboard.states())
+        return worst
+
+    def _outcome(self, log: _Log) -> Outcome:
+        network, units = self.network, self.network.units
+        self.solutions += len(log.seconds)
+        first, seconds = np.array(log.first_steps), np.array(log.seconds, dtype=float)[:, None]
+        last = np.append(first[1:], len(seconds)) - 1
+        heads = np.array(log.heads).reshape(len(seconds), len(self._tanks))
+        levels_m = heads * units.length_m - self._elevations_m
+        readings = np.array(log.pumps).reshape(len(seconds), len(_PUMP_VALUES), len(network.pumps))
+        power_kw, flows, speeds, statuses = np.nan_to_num(readings).transpose(1, 0, 2)
+        flows_m3s, speeds = flows * units.flow_m3s, speeds * (statuses != _SWITCHED_OFF)
+        for n, pump in enumerate(network.pumps):
+            if polynomial := self.setup.power_kw.get(pump.id):
+                q, s = flows_m3s[:, n], speeds[:, n]
+                terms = (a * q**k * s ** (3 - k) for k, a in enumerate(polynomial))
+                power_kw[:, n] = sum(terms) * (q != 0)
+        pressures_m = np.array(log.pressures)[:, self._watched] * units.pressure_m
+        codes = np.array(log.worst_codes)
+        broken = np.isnan(levels_m[last]).any(axis=1) | np.isnan(pressures_m).any(axis=1)
+        levels_m = np.nan_to_num(levels_m)
+        return Outcome(
+            levels_m=levels_m[last],
+            lowest_levels_m=np.minimum.reduceat(levels_m, first),
+            highest_levels_m=np.maximum.reduceat(levels_m, first),
+            energy_kwh=np.add.reduceat(power_kw * seconds, first) / 3600,
+            pumped_m3=np.add.reduceat(flows_m3s * seconds, first),
+            speeds=speeds[last],
+            running_s=np.add.reduceat((speeds > 0) * seconds, first),
+            lowest_pressures_m=np.nan_to_num(pressures_m),
+            link_states=np.array(log.link_states).reshape(
+                len(first), len(self._switchboard.automatic)
+            ),
+            failed=(codes > FIRST_ERROR) | broken,
+            unbalanced=codes == UNBALANCED_WARNING,
+        )

@@ -1,0 +1,1 @@
+"""From a problem to the cheapest plan that EPANET verifies."""

@@ -1,0 +1,1 @@
+"""Constraint blocks that both formulations share."""

@@ -1,0 +1,62 @@
+"""Tank bands, margins and final levels, all soft."""
+
+import numpy as np
+
+from milops_rt.arrays import Floats, Ints
+from milops_rt.planning import harm
+from milops_rt.planning.blocks.weights import DAY_COST
+from milops_rt.planning.search import Candidate, Search
+from milops_rt.site.model import Site
+from milops_rt.solvers.model import Model
+
+
+class TankLimitRows:
+    """`low + margin ≤ level + Σ below − Σ above ≤ high − margin`, and `level[last] ≥ final`.
+
+    The slacks on each side fill in order of their price: the margin, then the band, and below
+    that the depth by which the tank would be more than empty.
+    """
+
+    def __init__(self, model: Model, site: Site, levels: Ints) -> None:
+        """`levels` are the columns of each step's end level in metres, by step and tank."""
+        self._model = model
+        steps, tanks = len(levels), [tank.id for tank in site.tanks]
+        self._band = model.add_rows("tank_band", steps, tanks)
+        model.add_terms(self._band, levels)
+
+        def slack(name: str, price: float, sign: float) -> Ints:
+            columns = model.add_columns(name, steps, tanks, cost=DAY_COST * price)
+            model.add_terms(self._band, columns, sign)
+            return columns
+
+        self._low_margin = slack("low_margin_used", harm.MARGIN_PER_M, 1)
+        self._below_band = slack("below_band", harm.BAND_PER_M, 1)
+        slack("below_empty", harm.BAND_PER_M + harm.EMPTY_PER_M, 1)
+        self._high_margin = slack("high_margin_used", harm.MARGIN_PER_M, -1)
+        slack("above_band", harm.BAND_PER_M, -1)
+        self._final = model.add_rows("final_level", tanks)
+        short = model.add_columns("below_final", tanks, cost=DAY_COST * harm.FINAL_PER_M)
+        model.add_terms(self._final, levels[-1])
+        model.add_terms(self._final, short)
+
+    def update(
+        self, search: Search, reference: Candidate | None = None, back_off_m: Floats | float = 0.0
+    ) -> None:
+        """Allow for how far `reference` swings inside steps, and keep `back_off_m` further in."""
+        model, bounds = self._model, search.bounds
+        back_off_m = np.broadcast_to(back_off_m, self._band.shape)
+        dip_m = rise_m = np.zeros(self._band.shape)
+        if reference is not None:
+            outcome = reference.outcome
+            ends_m = np.stack(
+                [np.vstack([search.state.levels_m, outcome.levels_m[:-1]]), outcome.levels_m]
+            )
+            dip_m = np.maximum(ends_m.min(axis=0) - outcome.lowest_levels_m, 0)
+            rise_m = np.maximum(outcome.highest_levels_m - ends_m.max(axis=0), 0)
+        low_m = bounds.low_m + bounds.margins_m + dip_m + back_off_m
+        high_m = bounds.high_m - bounds.margins_m - rise_m - back_off_m
+        model.row_lower[self._band] = np.minimum(low_m, high_m)
+        model.row_upper[self._band] = high_m
+        model.upper[self._low_margin] = model.upper[self._high_margin] = bounds.margins_m
+        model.upper[self._below_band] = bounds.low_m - bounds.empty_m
+        model.row_lower[self._final] = np.minimum(bounds.final_m + back_off_m[-1], bounds.top_m)

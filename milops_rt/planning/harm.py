@@ -1,0 +1,70 @@
+"""How bad a schedule is: the ranked limits as numbers.
+
+Weights are multiples of a day's pumping cost. They steer the MILP and the searches; the plan that
+is returned is chosen strictly by rank (`Candidate.rank`).
+"""
+
+import numpy as np
+
+from milops_rt.arrays import Floats
+from milops_rt.network.outcome import Outcome
+from milops_rt.planning.breaches import LEVEL_TOLERANCE, PRESSURE_TOLERANCE, TOUCHING
+from milops_rt.planning.problem import Problem
+from milops_rt.site.model import Site
+
+EMPTY_PER_M = 2000.0
+PRESSURE_PER_M = 500.0
+EXTRA_START = 500.0
+BAND_PER_M = 50.0
+FINAL_PER_M = 20.0
+MARGIN_PER_M = 0.5
+
+WORST_SHORTFALL_M = 100.0  # a node that is cut off reads -10⁷ m
+_INSIDE = 0.8  # the share of each tolerance that a search may use
+
+
+class Bounds:
+    """The limits of one problem as arrays by tank or node, with their tolerances applied."""
+
+    def __init__(self, site: Site, problem: Problem) -> None:
+        units, tanks = site.network.units, site.network.tanks
+        slack_m = _INSIDE * LEVEL_TOLERANCE * units.length_m
+        touch_m = TOUCHING * units.length_m / _INSIDE
+        self.may_fill = np.array([tank.may_fill for tank in site.tanks], dtype=bool)
+        self.top_m = np.array([tank.max_level_m for tank in tanks])
+        self.empty_m = np.array([tank.min_level_m + touch_m for tank in tanks])
+        self.low_m = np.maximum([t.min_level_m - slack_m for t in site.tanks], self.empty_m)
+        high_m = np.minimum([t.max_level_m + slack_m for t in site.tanks], self.top_m - touch_m)
+        self.high_m = np.where(self.may_fill, np.inf, high_m)
+        self.final_m = np.array([tank.final_level_m - slack_m for tank in site.tanks])
+        self.floors_m = site.floors_m - _INSIDE * PRESSURE_TOLERANCE * units.pressure_m
+        shape = (len(problem.steps), len(tanks))
+        margins_m = np.zeros(shape) if problem.margins_m is None else problem.margins_m
+        widest_m = (np.minimum(self.high_m, self.top_m) - self.low_m) / 3
+        self.margins_m: Floats = np.broadcast_to(np.clip(margins_m, 0, widest_m), shape)
+
+    def supply_harm(self, outcome: Outcome) -> Floats:
+        """By row: the worst pressure shortfall, and how far tanks go below empty."""
+        short_m = (self.floors_m - outcome.lowest_pressures_m).max(axis=1, initial=0.0)
+        short_m = np.where(
+            outcome.failed, 2 * WORST_SHORTFALL_M, short_m.clip(0, WORST_SHORTFALL_M)
+        )
+        return PRESSURE_PER_M * short_m + self.empty_harm(outcome.lowest_levels_m)
+
+    def empty_harm(self, lowest_m: Floats) -> Floats:
+        return EMPTY_PER_M * _excess(self.empty_m - lowest_m)
+
+    def band_harm(self, lowest_m: Floats, highest_m: Floats) -> Floats:
+        return BAND_PER_M * (_excess(self.low_m - lowest_m) + _excess(highest_m - self.high_m))
+
+    def final_harm(self, levels_m: Floats) -> Floats:
+        return FINAL_PER_M * _excess(self.final_m - levels_m)
+
+    def margin_harm(self, levels_m: Floats, margins_m: Floats) -> Floats:
+        used_m = np.maximum(self.low_m + margins_m - levels_m, levels_m - self.high_m + margins_m)
+        return MARGIN_PER_M * _excess(np.minimum(used_m, margins_m))
+
+
+def _excess(amounts: Floats) -> Floats:
+    total: Floats = np.maximum(amounts, 0.0).sum(axis=-1)
+    return total

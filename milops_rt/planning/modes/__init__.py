@@ -1,0 +1,1 @@
+"""The default formulation: EPANET eliminates the pipes, and the MILP picks modes."""

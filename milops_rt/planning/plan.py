@@ -1,0 +1,80 @@
+"""A plan: a schedule, and what EPANET says it does."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Literal
+
+from milops_rt.arrays import Floats
+from milops_rt.network.outcome import Outcome
+from milops_rt.planning.problem import Problem
+
+BreachKind = Literal[
+    "hydraulics",
+    "supply",
+    "pressure",
+    "empty",
+    "starts",
+    "run",
+    "rest",
+    "low",
+    "high",
+    "full",
+    "final",
+]
+
+
+@dataclass(frozen=True)
+class Breach:
+    """One limit that is broken, once or more."""
+
+    kind: BreachKind
+    subject: str
+    """The tank's, node's or pump's ID."""
+    time: datetime
+    """The start of the first step in which it is broken."""
+    value: float
+    """The worst, in metres, seconds or starts, as is the limit."""
+    limit: float
+
+
+@dataclass(frozen=True)
+class PlanStats:
+    solver: str = "none"
+    outcome: str = "none"
+    """The status of the last MILP."""
+    gap: float | None = None
+    """Of the last MILP. It says nothing about the network, only the linear model."""
+    warm_started: bool = False
+    """The search began from the previous plan."""
+    start_accepted: bool = False
+    model_builds: int = 0
+    """Since the planner was made."""
+    solves: int = 0
+    linearisations: int = 0
+    timed_out: bool = False
+    seconds: float = 0.0
+    first_verified_s: float | None = None
+    best_s: float = 0.0
+    stage_seconds: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Only a planner makes one, and only after EPANET has simulated it."""
+
+    problem: Problem
+    commands: Floats
+    """A row for each step, a column for each of `Site.commanded`: speed, 1 for open, 0 for off."""
+    predicted_levels_m: Floats
+    """What the optimiser expected at each step's end; `outcome` has EPANET's."""
+    outcome: Outcome
+    cost: float
+    """Energy, and any rise in the peak charge."""
+    breaches: tuple[Breach, ...]
+    """The most harmful first."""
+    stats: PlanStats = PlanStats()
+
+    @property
+    def status(self) -> Literal["verified", "breaches_limits"]:
+        return "breaches_limits" if self.breaches else "verified"

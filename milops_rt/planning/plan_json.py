@@ -1,0 +1,85 @@
+"""Plans as users see them: in the network file's units and the site's time zone."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+from milops_rt.arrays import Floats
+from milops_rt.planning.plan import Breach, Plan
+from milops_rt.site.model import Site
+
+_WORDING = {
+    "hydraulics": "EPANET cannot solve the network",
+    "supply": "node {subject} is cut off from supply",
+    "pressure": "node {subject} falls to {value}, below its floor of {limit}",
+    "empty": "tank {subject} runs empty",
+    "starts": "pump {subject} starts {value} times in 24 hours; its limit is {limit}",
+    "run": "pump {subject} runs for {value}; its least is {limit}",
+    "rest": "pump {subject} rests for {value}; its least is {limit}",
+    "low": "tank {subject} falls to {value}, below its band's {limit}",
+    "high": "tank {subject} rises to {value}, above its band's {limit}",
+    "full": "tank {subject} fills to the top",
+    "final": "tank {subject} ends at {value}, below its final level of {limit}",
+}
+
+
+def plan_json(site: Site, plan: Plan) -> dict[str, Any]:
+    stats, problem = plan.stats, plan.problem
+    starts = [step.start for step in problem.steps]
+    return {
+        "status": plan.status,
+        "cost": round(plan.cost, 4),
+        "energy_kwh": round(float(plan.outcome.energy_kwh.sum()), 3),
+        "breaches": [breach_json(site, breach) for breach in plan.breaches],
+        "solver": stats.solver,
+        "solve_seconds": round(stats.seconds, 3),
+        "steps": steps_json(site, starts, plan.commands, plan.predicted_levels_m),
+    }
+
+
+def steps_json(
+    site: Site, starts: Sequence[datetime], commands: Floats, levels_m: Floats
+) -> list[dict[str, Any]]:
+    levels = (levels_m / site.network.units.length_m).round(4).tolist()
+    return [
+        {
+            "start": local_time(site, start),
+            "pumps": {
+                pump.id: {"on": speed > 0, "speed": speed or 0}
+                for pump, speed in zip(site.pumps, row, strict=False)
+            },
+            "links": {
+                link: {"open": state > 0}
+                for link, state in zip(site.links, row[len(site.pumps) :], strict=True)
+            },
+            "tanks": {tank.id: level for tank, level in zip(site.tanks, tanks, strict=True)},
+        }
+        for start, row, tanks in zip(starts, commands.tolist(), levels, strict=True)
+    ]
+
+
+def breach_json(site: Site, breach: Breach) -> dict[str, Any]:
+    units = site.network.units
+    unit, size = {
+        "supply": (units.pressure, units.pressure_m),
+        "pressure": (units.pressure, units.pressure_m),
+        "starts": ("", 1.0),
+        "run": ("min", 60.0),
+        "rest": ("min", 60.0),
+    }.get(breach.kind, (units.length, units.length_m))
+    value, limit = round(breach.value / size, 3), round(breach.limit / size, 3)
+    message = _WORDING[breach.kind].format(
+        subject=breach.subject, value=f"{value:g} {unit}".strip(), limit=f"{limit:g} {unit}".strip()
+    )
+    return {
+        "kind": breach.kind,
+        "id": breach.subject,
+        "time": local_time(site, breach.time),
+        "value": value,
+        "limit": limit,
+        "message": message,
+    }
+
+
+def local_time(site: Site, moment: datetime) -> str:
+    return moment.astimezone(site.clock.zone).isoformat(timespec="seconds")

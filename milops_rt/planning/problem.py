@@ -1,0 +1,94 @@
+"""One planning problem: where the network stands, and what lies ahead."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import cached_property
+
+import numpy as np
+
+from milops_rt.arrays import Floats
+from milops_rt.network.outcome import Period, State
+from milops_rt.site.model import Site
+
+
+@dataclass(frozen=True)
+class Step:
+    start: datetime
+    duration_s: int
+    model_time_s: int
+
+    @property
+    def end(self) -> datetime:
+        return self.start + timedelta(seconds=self.duration_s)
+
+
+@dataclass(frozen=True)
+class PumpHistory:
+    """A pump's past, as seen from the problem's start."""
+
+    on: bool = False
+    unchanged_for_s: float = math.inf
+    starts_ago_s: tuple[float, ...] = ()
+    """Each start of the last 24 hours."""
+    running_s: float = 0.0
+    """Among equal pumps, the one that has run least is started first."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Arrays have one row for each step."""
+
+    steps: tuple[Step, ...]
+    """`Site.step_count` of them. Only the first may be short."""
+    state: State
+    prices_per_kwh: Floats
+    """The step's mean, for each of the network's pumps."""
+    demand_factors: Floats | None = None
+    """On the file's demand, for each zone and then the rest of the network."""
+    margins_m: Floats | None = None
+    """How far inside its band each tank should stay. Using a margin is not a breach."""
+    forced: Floats | None = None
+    """For each commanded link: NaN if free, 0 if it must be off, 1 if it must be on."""
+    histories: Mapping[str, PumpHistory] | None = None
+    """By scheduled pump. None counts starts and run times as if the horizon repeats."""
+    peak_price_per_kw: float = 0.0
+    """Charged on the highest mean power of any step, beyond `peak_so_far_kw`."""
+    peak_so_far_kw: float = 0.0
+
+    @cached_property
+    def periods(self) -> tuple[Period, ...]:
+        factors = self.demand_factors
+        rows = [()] * len(self.steps) if factors is None else map(tuple, factors.tolist())
+        return tuple(
+            Period(step.model_time_s, step.duration_s, row)
+            for step, row in zip(self.steps, rows, strict=True)
+        )
+
+    @cached_property
+    def durations_s(self) -> Floats:
+        return np.array([step.duration_s for step in self.steps], dtype=float)
+
+    @cached_property
+    def offsets_s(self) -> Floats:
+        """When each step starts, from the problem's start."""
+        return np.cumsum(self.durations_s) - self.durations_s
+
+    def energy_cost(self, energy_kwh: Floats) -> float:
+        return float((energy_kwh * self.prices_per_kwh).sum())
+
+    def peak_cost(self, energy_kwh: Floats) -> float:
+        peak_kw = float((energy_kwh.sum(axis=1) * 3600 / self.durations_s).max())
+        return self.peak_price_per_kw * max(peak_kw - self.peak_so_far_kw, 0.0)
+
+
+def horizon_steps(site: Site, start: datetime, *, aligned: bool = True) -> tuple[Step, ...]:
+    """The horizon from `start`. If aligned, the first step is the rest of the current one."""
+    start = start.replace(microsecond=0).astimezone(site.step_start(start).tzinfo)
+    origin = site.step_start(start) if aligned else start
+    ends = [origin + timedelta(seconds=(k + 1) * site.step_s) for k in range(site.step_count)]
+    return tuple(
+        Step(begin, round((end - begin).total_seconds()), site.clock.model_time_s(begin))
+        for begin, end in zip([start, *ends], ends, strict=False)
+    )

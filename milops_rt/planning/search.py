@@ -1,0 +1,223 @@
+"""One search for a plan: its clock, its simulator, and the best schedule so far."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from milops_rt.arrays import Floats
+from milops_rt.network.outcome import Outcome, State
+from milops_rt.planning import harm
+from milops_rt.planning.breaches import (
+    final_breaches,
+    hydraulic_breaches,
+    ranked,
+    switching_breaches,
+)
+from milops_rt.planning.plan import Plan, PlanStats
+from milops_rt.planning.problem import Problem, PumpHistory
+from milops_rt.planning.simulators import Simulators
+from milops_rt.site.model import Site
+from milops_rt.solvers.interface import Effort, Solution, Solver
+
+SPEED_DECIMALS = 4
+
+
+class OutOfTime(Exception):
+    """Ends a search from wherever it is; the planner returns the best so far."""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A schedule, simulated with room in the tanks."""
+
+    commands: Floats
+    outcome: Outcome
+    predicted_levels_m: Floats
+    harms: tuple[float, float, float, float]
+    """Supply and pressure, switching limits, tank bands, final levels."""
+    objective: float
+    """Energy, peak and switching costs and the use of margins, in units of `Search.cost_scale`."""
+
+    @property
+    def holds(self) -> bool:
+        return not any(self.harms)
+
+    @property
+    def merit(self) -> float:
+        """One number to descend on."""
+        return self.objective + sum(self.harms)
+
+    @property
+    def rank(self) -> tuple[float, ...]:
+        """Harms that agree to three figures count as equal, so that the next rank decides."""
+        return (*(float(f"{value:.2e}") for value in self.harms), self.objective)
+
+
+class Search:
+    """A formulation proposes schedules to `evaluate`; the search keeps the best."""
+
+    def __init__(
+        self, site: Site, simulators: Simulators, problem: Problem, time_limit_s: float
+    ) -> None:
+        self._began = time.monotonic()
+        self.site, self.simulators, self.problem = site, simulators, problem
+        self.time_limit_s = time_limit_s
+        self.bounds = harm.Bounds(site, problem)
+        tanks = site.network.tanks
+        limits_m = ([t.min_level_m for t in tanks], [t.max_level_m for t in tanks])
+        self.state = State(np.clip(problem.state.levels_m, *limits_m), problem.state.link_states)
+        shape = (len(problem.steps), len(site.commanded))
+        self.forced: Floats = np.full(shape, np.nan) if problem.forced is None else problem.forced
+        price = float(np.abs(problem.prices_per_kwh).sum()) / max(problem.prices_per_kwh.size, 1)
+        self.cost_scale = (
+            simulators.typical_power_kw * (24 * price + problem.peak_price_per_kw) or 1.0
+        )
+        """About a day's cost. Objectives are divided by it, so that any currency solves alike."""
+        self.best: Candidate | None = None
+        self.stats = PlanStats()
+        self._verified: Plan | None = None
+        self._seen: dict[bytes, Candidate] = {}
+        self._stage_seconds: dict[str, float] = defaultdict(float)
+        self._simulation_s = 0.0
+
+    @property
+    def elapsed_s(self) -> float:
+        return time.monotonic() - self._began
+
+    @property
+    def left_s(self) -> float:
+        """Less what it takes to simulate and verify one last schedule."""
+        return self.time_limit_s - self.elapsed_s - 2 * self._simulation_s
+
+    def check_time(self) -> None:
+        if self.left_s <= 0 and self.best is not None:
+            raise OutOfTime
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Count the time towards `build`, `sample`, `solve`, `search` or `verify`."""
+        began = time.monotonic()
+        try:
+            yield
+        finally:
+            self._stage_seconds[name] += time.monotonic() - began
+
+    def count_linearisation(self) -> None:
+        self.stats = replace(self.stats, linearisations=self.stats.linearisations + 1)
+
+    def solve(self, solver: Solver, effort: Effort, start: Floats | None = None) -> Solution:
+        self.check_time()
+        limit_s = max(min(effort.time_limit_s, self.left_s), 0.01)
+        with self.stage("solve"):
+            solution = solver.solve(replace(effort, time_limit_s=limit_s), start)
+        self.stats = replace(
+            self.stats,
+            solver=solver.name,
+            outcome=solution.status.value,
+            gap=solution.gap,
+            start_accepted=self.stats.start_accepted or solution.start_accepted,
+            model_builds=solver.builds,
+            solves=self.stats.solves + 1,
+        )
+        return solution
+
+    def relax(self, solver: Solver) -> Solution:
+        self.check_time()
+        with self.stage("solve"):
+            solution = solver.solve_relaxation(max(self.left_s, 0.01))
+        self.stats = replace(self.stats, solver=solver.name, model_builds=solver.builds)
+        return solution
+
+    def permitted(self, commands: Floats) -> Floats:
+        """The nearest commands that respect speed limits and whatever is forced."""
+        pumps, links = self.site.pumps, [1.0] * len(self.site.links)
+        lowest = [pump.min_speed for pump in pumps] + links
+        highest = [pump.max_speed for pump in pumps] + links
+        commands = np.nan_to_num(commands)
+        on = np.where(np.isnan(self.forced), commands > 0, self.forced > 0)
+        speeds = np.where(commands > 0, commands, 1.0).round(SPEED_DECIMALS)
+        return np.where(on, np.clip(speeds, lowest, highest), 0.0)
+
+    def evaluate(self, commands: Floats, predicted_levels_m: Floats | None = None) -> Candidate:
+        """Simulate a schedule. If it is the best so far and seems to hold, verify it too."""
+        commands = self.permitted(commands)
+        if known := self._seen.get(commands.tobytes()):
+            return known
+        began = time.monotonic()
+        with self.stage("verify"):
+            outcome = self.simulators.roomy.run(self.problem.periods, commands, self.state)
+        self._simulation_s = time.monotonic() - began
+        candidate = self._judge(commands, outcome, predicted_levels_m)
+        if self.best is None or candidate.rank < self.best.rank:
+            candidate = self._promote(candidate)
+        if len(self._seen) >= 64:
+            del self._seen[next(iter(self._seen))]
+        self._seen[commands.tobytes()] = candidate
+        return candidate
+
+    def verify(self, commands: Floats, predicted_levels_m: Floats | None = None) -> Plan:
+        """Simulate a schedule on the network as it is, and name every limit it breaks."""
+        site, problem = self.site, self.problem
+        with self.stage("verify"):
+            outcome = self.simulators.exact.run(problem.periods, commands, self.state)
+        breaches = [
+            *hydraulic_breaches(site, problem.steps, outcome),
+            *switching_breaches(site, problem.steps, commands, problem.histories, self.forced),
+            *final_breaches(site, problem.steps[-1], outcome.levels_m[-1]),
+        ]
+        if breaches or predicted_levels_m is None:
+            predicted_levels_m = outcome.levels_m
+        cost = problem.energy_cost(outcome.energy_kwh) + problem.peak_cost(outcome.energy_kwh)
+        return Plan(problem, commands, predicted_levels_m, outcome, cost, ranked(breaches))
+
+    def result(self) -> Plan:
+        assert self.best is not None
+        plan = self._verified or self.verify(self.best.commands, self.best.predicted_levels_m)
+        stats = replace(self.stats, seconds=self.elapsed_s, stage_seconds=dict(self._stage_seconds))
+        return replace(plan, stats=stats)
+
+    def _promote(self, candidate: Candidate) -> Candidate:
+        if candidate.holds:
+            plan = self.verify(candidate.commands, candidate.predicted_levels_m)
+            if plan.breaches:  # EPANET's two runs differ by its accuracy, which can tip a limit
+                outcome = self._judge(candidate.commands, plan.outcome, None)
+                candidate = replace(outcome, harms=(*outcome.harms[:3], outcome.harms[3] + 1e-3))
+                if self.best is not None and candidate.rank >= self.best.rank:
+                    return candidate
+            else:
+                self._verified = plan
+                first_s = self.stats.first_verified_s or self.elapsed_s
+                self.stats = replace(self.stats, first_verified_s=first_s)
+        self.best = candidate
+        self.stats = replace(self.stats, best_s=self.elapsed_s)
+        return candidate
+
+    def _judge(self, commands: Floats, outcome: Outcome, predicted_m: Floats | None) -> Candidate:
+        site, problem, bounds = self.site, self.problem, self.bounds
+        switching = switching_breaches(
+            site, problem.steps, commands, problem.histories, self.forced
+        )
+        harms = (
+            float(bounds.supply_harm(outcome).sum()),
+            harm.EXTRA_START * len(switching),
+            float(bounds.band_harm(outcome.lowest_levels_m, outcome.highest_levels_m).sum()),
+            float(bounds.final_harm(outcome.levels_m[-1])),
+        )
+        cost = problem.energy_cost(outcome.energy_kwh) + problem.peak_cost(outcome.energy_kwh)
+        margins = float(bounds.margin_harm(outcome.levels_m, bounds.margins_m).sum())
+        objective = (cost + self._switching_cost(commands)) / self.cost_scale + margins
+        levels_m = outcome.levels_m if predicted_m is None else predicted_m
+        return Candidate(commands, outcome, levels_m, harms, objective)
+
+    def _switching_cost(self, commands: Floats) -> float:
+        pumps, histories = self.site.pumps, self.problem.histories
+        on = commands[:, : len(pumps)] > 0
+        before = on[-1]
+        if histories is not None:
+            before = np.array([histories.get(p.id, PumpHistory()).on for p in pumps], dtype=bool)
+        starts = (on & ~np.vstack([before, on[:-1]])).sum(axis=0)
+        return float(starts @ np.array([pump.start_cost for pump in pumps]))

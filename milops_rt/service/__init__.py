@@ -1,0 +1,1 @@
+"""The daemon: MQTT, the clock, HTTP and metrics around the controller."""

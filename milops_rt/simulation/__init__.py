@@ -1,0 +1,1 @@
+"""A simulated plant, and the controller in closed loop with it."""

@@ -1,0 +1,43 @@
+"""Finding pumps that can stand in for one another."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+from milops_rt.config.schema import Config
+from milops_rt.network.model import OPEN, Link, Network, Pipe
+from milops_rt.site.model import PumpLimits
+
+
+def group_equal_pumps(
+    network: Network, config: Config, pumps: Sequence[PumpLimits]
+) -> tuple[tuple[int, ...], ...]:
+    """Pumps are equal when curves, prices, limits and the pipes to their manifolds all are."""
+    attached: dict[str, list[Link]] = defaultdict(list)
+    for link in network.links.values():
+        attached[link.start].append(link)
+        attached[link.end].append(link)
+    switched = {*config.network.scheduled_links, *network.automatic_links(())}
+    plain = {j.id for j in network.junctions if not any(d.base_m3s for d in j.demands)}
+    plain -= set(config.pressure.nodes)
+
+    def to_manifold(link: Link, node: str) -> Hashable:
+        pipes: list[Hashable] = []
+        while node in plain and len(attached[node]) == 2:
+            onward = next(other for other in attached[node] if other is not link)
+            if not isinstance(onward, Pipe) or onward.id in switched:
+                break
+            direction = onward.check_valve and (onward.start == node, onward.check_valve)
+            size = (onward.length_m, onward.diameter_m, onward.roughness, onward.minor_loss)
+            pipes.append((*size, direction, onward.initial_state == OPEN))
+            link, node = onward, onward.end if onward.start == node else onward.start
+        return node, tuple(pipes)
+
+    groups: dict[Hashable, list[int]] = defaultdict(list)
+    by_id = {pump.id: pump for pump in network.pumps}
+    for n, limits in enumerate(pumps):
+        pump = by_id[limits.id]
+        machine = replace(pump, id="", start="", end="", initial_state=0.0, speed_pattern=None)
+        ends = (to_manifold(pump, pump.start), to_manifold(pump, pump.end))
+        groups[machine, replace(limits, id=""), config.pump(pump.id).power_kw, ends].append(n)
+    return tuple(map(tuple, groups.values()))

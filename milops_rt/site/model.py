@@ -1,0 +1,111 @@
+"""A site: one network with its limits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
+
+import numpy as np
+
+from milops_rt.arrays import Floats, Ints
+from milops_rt.config.schema import Config
+from milops_rt.network.clock import ModelClock
+from milops_rt.network.model import Network
+from milops_rt.network.outcome import Setup, State
+
+CUT_OFF_M = -100.0
+"""A junction with demand whose pressure falls below this has lost its supply."""
+
+
+@dataclass(frozen=True)
+class PumpLimits:
+    id: str
+    min_speed: float
+    max_speed: float
+    max_starts_per_day: int | None
+    min_run_s: int
+    min_rest_s: int
+    start_cost: float
+
+    @property
+    def variable_speed(self) -> bool:
+        return self.max_speed > self.min_speed
+
+    @property
+    def restricts_switching(self) -> bool:
+        return self.max_starts_per_day is not None or bool(self.min_run_s or self.min_rest_s)
+
+
+@dataclass(frozen=True)
+class TankLimits:
+    id: str
+    min_level_m: float
+    """The band. Where none is configured it is the tank's own limit, which may not be touched."""
+    max_level_m: float
+    final_level_m: float
+    may_fill: bool
+    """It may stand full: configured so, and with no lower `max_level`."""
+
+
+@dataclass(frozen=True)
+class Zone:
+    name: str
+    junctions: frozenset[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """Holds no open resources, so it can be sent to another process."""
+
+    source: str
+    """The configuration's file, for messages."""
+    config: Config
+    network: Network
+    clock: ModelClock
+    pumps: tuple[PumpLimits, ...]
+    """The scheduled pumps only; `network.pumps` has them all."""
+    links: tuple[str, ...]
+    """The scheduled valves and pipes."""
+    tanks: tuple[TankLimits, ...]
+    """Every tank, in the network's order."""
+    pressure_floors_m: Mapping[str, float]
+    """At the watched nodes: those with a floor, and at CUT_OFF_M the others with demand."""
+    zones: tuple[Zone, ...]
+    """Disjoint. Arrays by zone have one more column, for the junctions in none."""
+    equal_pumps: tuple[tuple[int, ...], ...]
+    """Indices into `pumps`, grouped where pumps are interchangeable; most groups hold one."""
+    setup: Setup
+    """For a simulator of this site whose commands are in the order of `commanded`."""
+
+    @property
+    def commanded(self) -> tuple[str, ...]:
+        """The columns of a schedule: scheduled pumps, then scheduled links."""
+        return self.setup.commanded
+
+    @property
+    def step_s(self) -> int:
+        return self.config.horizon.step_minutes * 60
+
+    @property
+    def step_count(self) -> int:
+        return self.config.horizon.hours * 3600 // self.step_s
+
+    @property
+    def initial_state(self) -> State:
+        return State(np.array([tank.initial_level_m for tank in self.network.tanks]))
+
+    @cached_property
+    def pump_columns(self) -> Ints:
+        """Where each scheduled pump stands in `network.pumps`."""
+        order = {pump.id: n for n, pump in enumerate(self.network.pumps)}
+        return np.array([order[pump.id] for pump in self.pumps], dtype=np.int64)
+
+    @cached_property
+    def floors_m(self) -> Floats:
+        return np.array(list(self.pressure_floors_m.values()), dtype=float)
+
+    def step_start(self, moment: datetime) -> datetime:
+        """The start of the step that holds `moment`. Steps are aligned with the local clock."""
+        local = moment.astimezone(self.clock.zone)
+        into_s = (local.minute * 60 + local.second) % self.step_s
+        return moment.astimezone(UTC) - timedelta(seconds=into_s, microseconds=local.microsecond)
