@@ -218,7 +218,7 @@ class _Reader:
 
 def rule_actions(project: Project) -> list[tuple[str, int, int, int, int, float]]:
     """Every action of every rule: (`then` or `else`, rule, action, link, status, setting)."""
-    actions = []
+    actions: list[Any] = []
     for rule in project.indices(Count.RULES):
         _, then_count, else_count, _ = project("getrule", rule)
         for branch, count in (("then", then_count), ("else", else_count)):

@@ -127,6 +127,11 @@ class Simulator:
             read("node", nodes, NodeValue.DEMAND, units.flow_m3s),
         )
 
+    def resolve(self, period: Period, state: State) -> Floats:
+        """The states of the automatic links, with the unknown ones as a run would take them."""
+        self._start(period, state)
+        return np.array(self._switchboard.states())
+
     def link_state(self, link: str) -> float:
         """The present state of a commanded or automatic link."""
         return self._switchboard.state(link)

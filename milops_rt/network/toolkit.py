@@ -5,6 +5,7 @@ import re
 import tempfile
 import weakref
 from enum import IntEnum
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -142,7 +143,7 @@ def _explain(report: str, code: int, text: str, source: str, most: int = 5) -> s
         numbers.setdefault(" ".join(line.split()), number)
     lines = [" ".join(line.split()) for line in report.splitlines()] + [""]
     faults = []
-    for line, following in zip(lines, lines[1:], strict=False):
+    for line, following in pairwise(lines):
         if not (found := re.match(r"(?:Input )?Error (\d+): *(.*)", line)) or found[1] == "200":
             continue
         fault = re.sub(r"^Error \d+: ", "", found[2]).rstrip(":")

@@ -32,12 +32,14 @@ def hydraulic_breaches(site: Site, steps: Sequence[Step], outcome: Outcome) -> l
     def note(kind: BreachKind, subject: str, broken: Bools, values: Floats, limit: float) -> None:
         if (broken := broken & solved).any():
             worst = values[broken].max() if kind in ("high", "full") else values[broken].min()
-            found.append(Breach(kind, subject, steps[broken.argmax()].start, float(worst), limit))
+            found.append(
+                Breach(kind, subject, steps[int(broken.argmax())].start, float(worst), limit)
+            )
 
     if outcome.failed.any():
-        found.append(Breach("hydraulics", "", steps[outcome.failed.argmax()].start, 0.0, 0.0))
+        found.append(Breach("hydraulics", "", steps[int(outcome.failed.argmax())].start, 0.0, 0.0))
     short = outcome.lowest_pressures_m < site.floors_m - PRESSURE_TOLERANCE * units.pressure_m
-    for n in np.flatnonzero(short.any(axis=0)):
+    for n in np.flatnonzero(short.any(axis=0)).tolist():
         pressures_m = outcome.lowest_pressures_m[:, n]
         kind: BreachKind = "supply" if pressures_m.min() < CUT_OFF_M else "pressure"
         note(kind, site.setup.watched_nodes[n], short[:, n], pressures_m, float(site.floors_m[n]))
@@ -96,7 +98,7 @@ def _switches(
     pump: PumpLimits, steps: Sequence[Step], on: Bools, free: Bools, history: PumpHistory
 ) -> Iterator[Breach]:
     changed_s, starts_s = -history.unchanged_for_s, [-ago for ago in history.starts_ago_s]
-    for k in np.flatnonzero(on != np.append(history.on, on[:-1])):
+    for k in np.flatnonzero(on != np.append(history.on, on[:-1])).tolist():
         time = steps[k].start
         now_s = (time - steps[0].start).total_seconds()
         least_s = pump.min_rest_s if on[k] else pump.min_run_s

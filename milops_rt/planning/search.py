@@ -70,6 +70,7 @@ class Search:
         tanks = site.network.tanks
         limits_m = ([t.min_level_m for t in tanks], [t.max_level_m for t in tanks])
         self.state = State(np.clip(problem.state.levels_m, *limits_m), problem.state.link_states)
+        self.link_states = simulators.roomy.resolve(problem.periods[0], self.state)
         shape = (len(problem.steps), len(site.commanded))
         self.forced: Floats = np.full(shape, np.nan) if problem.forced is None else problem.forced
         price = float(np.abs(problem.prices_per_kwh).sum()) / max(problem.prices_per_kwh.size, 1)

@@ -1,0 +1,81 @@
+"""What the rest of the horizon will cost from given levels, for comparing partial schedules."""
+
+import numpy as np
+
+from milops_rt.arrays import Bools, Floats
+from milops_rt.planning.modes.layout import Layout
+from milops_rt.planning.modes.linear import LinearModel
+from milops_rt.planning.search import Search
+
+_DOOMED_PER_M = 2.0
+
+
+class CostToGo:
+    """The relaxation's value of water, plus a price on levels from which a limit cannot be met."""
+
+    def __init__(
+        self,
+        search: Search,
+        layout: Layout,
+        linear: LinearModel,
+        allowed: Bools,
+        weights: Floats,
+        levels_m: Floats,
+        water_values: Floats,
+    ) -> None:
+        """`weights`, `levels_m` and `water_values` are the relaxation's; `allowed` its options."""
+        self.weights, self.levels_m, self.allowed = weights, levels_m, allowed
+        slopes = linear.of_levels
+        self._values = np.zeros_like(levels_m)
+        self._values[:-1] = np.einsum("kst,kt->ks", slopes.levels_m[1:], water_values[1:])
+        self._values[:-1] += slopes.cost[1:]
+        self._normals, self._needs = _reach(search, layout, linear, allowed, levels_m)
+        # A station's choice moves a tank by about this much, which sets the scale of distances.
+        moves_m = np.abs(linear.of_options.levels_m * allowed[..., None]).max(axis=1)
+        heights_m = search.bounds.top_m - search.bounds.low_m
+        self.strides_m: Floats = np.clip(np.median(moves_m, axis=0), 0.02 * heights_m, heights_m)
+        self.stride_cost = float(np.abs(linear.of_options.cost).max(axis=1).mean())
+        self._worth = np.abs(water_values).mean(axis=0).clip(0, self.stride_cost / self.strides_m)
+
+    def __call__(self, k: int, levels_m: Floats, pull: float) -> Floats:
+        """After step `k`. `pull` prices the distance from the relaxation's levels."""
+        if k == len(self.levels_m) - 1:
+            return np.zeros(len(levels_m))
+        doomed_m = np.maximum(self._needs[k] - levels_m @ self._normals[k], 0).sum(axis=1)
+        away_m = levels_m - self.levels_m[k]
+        total: Floats = levels_m @ self._values[k] + _DOOMED_PER_M * doomed_m
+        return total + (away_m * away_m) @ (pull * self._worth / self.strides_m)
+
+
+def _reach(
+    search: Search, layout: Layout, linear: LinearModel, allowed: Bools, guide_m: Floats
+) -> tuple[Floats, Floats]:
+    """Cuts `levels · normal ≥ need` after each step, without which a later limit must break.
+
+    Each tank's floor and ceiling is carried backwards through the linear model with every station
+    helping all it can. At each step it gives way to that step's own limit if that is tighter.
+    """
+    bounds, (steps, tanks) = search.bounds, guide_m.shape
+    own = np.hstack([np.eye(tanks), -np.eye(tanks)])
+    ceilings_m = np.where(bounds.may_fill, 1e6, bounds.high_m)
+    limits = np.concatenate([bounds.low_m, -ceilings_m])
+    normals, needs = np.empty((steps, tanks, 2 * tanks)), np.empty((steps, 2 * tanks))
+    normals[-1], needs[-1] = own, np.append(np.maximum(bounds.final_m, bounds.low_m), -ceilings_m)
+    firsts = [options[0] for options in layout.station_options]
+    for k in range(steps - 1, 0, -1):
+        gains = np.where(allowed[k][:, None], linear.of_options.levels_m[k] @ normals[k], -np.inf)
+        best = np.maximum.reduceat(gains, firsts).sum(axis=0)
+        refused = np.maximum(-linear.spill[k][bounds.may_fill] @ normals[k], 0)
+        rise_m = np.maximum(linear.of_options.levels_m[k].max(axis=0), 0)
+        rise_m += np.maximum(linear.samples.end_levels_m[k] - linear.samples.start_levels_m[k], 0)
+        best += (rise_m * (linear.full[k] | (guide_m[k] > bounds.top_m - rise_m)))[
+            bounds.may_fill
+        ] @ refused
+        normal = linear.of_levels.levels_m[k] @ normals[k]
+        need = needs[k] - linear.constant.levels_m[k] @ normals[k] - best
+        carried = need - guide_m[k - 1] @ normal > limits - guide_m[k - 1] @ own
+        normals[k - 1], needs[k - 1] = (
+            np.where(carried, normal, own),
+            np.where(carried, need, limits),
+        )
+    return normals, needs

@@ -1,0 +1,60 @@
+"""The `modes` formulation: what is kept for a site, from one search to the next."""
+
+from functools import cached_property
+
+from milops_rt.network.simulator import Simulator
+from milops_rt.planning.modes.layout import Layout, units_of
+from milops_rt.planning.modes.milp import ModesMilp
+from milops_rt.planning.modes.moves import Moves
+from milops_rt.planning.modes.stations import find_stations
+from milops_rt.planning.modes.strategy import Strategy
+from milops_rt.planning.search import Candidate, Search
+from milops_rt.planning.simulators import Simulators
+from milops_rt.site.model import Site
+from milops_rt.solvers.interface import Solver
+from milops_rt.solvers.model import Model
+from milops_rt.solvers.selection import open_solver
+
+_GRID_POINTS = 7
+_SAMPLING_BUDGET = 4e6  # links × hydraulic solutions: about a second
+
+
+class ModesFormulation:
+    def __init__(self, site: Site, simulators: Simulators) -> None:
+        self._site, self._simulators = site, simulators
+
+    def improve(self, search: Search, start: Candidate, *, warm: bool) -> None:
+        Strategy(self.moves(search), start, warm=warm).run()
+
+    def model_around(self, search: Search, reference: Candidate) -> Model:
+        moves = self.moves(search)
+        moves.resample(reference)
+        self.milp.update(search, moves.linear)
+        return self.milp.model
+
+    def moves(self, search: Search) -> Moves:
+        with search.stage("build"):
+            return Moves(search, self.layout, self.milp, self._solver, self._sampler)
+
+    @cached_property
+    def layout(self) -> Layout:
+        units = units_of(self._site)
+        stations = find_stations(self._site, units, self._simulators.roomy)
+        return Layout(units, stations, _GRID_POINTS)
+
+    @cached_property
+    def milp(self) -> ModesMilp:
+        return ModesMilp(self._site, self.layout)
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return open_solver(self._site.config.solver.name, self.milp.model)
+
+    @cached_property
+    def _sampler(self) -> Simulator:
+        """Slopes need less accuracy than limits, so a large network is sampled in longer steps."""
+        site = self._site
+        runs = site.step_count * (len(self.layout.option_mode) + len(site.tanks))
+        affordable = max(int(_SAMPLING_BUDGET / (runs * len(site.network.links))), 1)
+        step_s = max(self._simulators.exact.hydraulic_step_s, site.step_s // min(affordable, 4))
+        return self._simulators.with_room(stop_when_full=False, hydraulic_step_s=step_s)

@@ -1,0 +1,133 @@
+"""Units, stations, modes and options: the choices that the MILP makes.
+
+A *unit* is a scheduled link, or a group of equal pumps of which some number run. A *station* is a
+set of units that affect one another, and a *mode* is a count for each of them. An *option* is a
+mode at one point of a grid of speeds; a fixed-speed mode has one option.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from milops_rt.arrays import Bools, Floats, Ints
+from milops_rt.site.model import Site
+
+
+@dataclass(frozen=True)
+class Unit:
+    name: str
+    columns: tuple[int, ...]
+    """Its places in a row of commands."""
+    min_speed: float = 1.0
+    max_speed: float = 1.0
+    is_pump: bool = True
+
+    @property
+    def variable_speed(self) -> bool:
+        return self.max_speed > self.min_speed
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A schedule by step and station."""
+
+    modes: Ints
+    throttles: Floats
+    """From 0 at each running pump's least speed to 1 at its greatest."""
+
+
+def units_of(site: Site) -> list[Unit]:
+    pumps = [(site.pumps[group[0]], group) for group in site.equal_pumps]
+    return [
+        *(Unit(pump.id, group, pump.min_speed, pump.max_speed) for pump, group in pumps),
+        *(Unit(link, (len(site.pumps) + n,), is_pump=False) for n, link in enumerate(site.links)),
+    ]
+
+
+class Layout:
+    def __init__(
+        self, units: Sequence[Unit], stations: Sequence[Sequence[int]], grid_points: int
+    ) -> None:
+        self.units, self.stations, self.grid_points = tuple(units), tuple(stations), grid_points
+        self.station_names = [units[station[0]].name for station in stations]
+        self.mode_names: list[str] = []
+        counts, owners = [], []
+        self._strides = np.zeros((len(units), len(stations)), dtype=np.int64)
+        for s, station in enumerate(stations):
+            sizes = [len(units[u].columns) + 1 for u in station]
+            self._strides[list(station), s] = np.cumprod([1, *sizes[:0:-1]])[::-1]
+            for running in itertools.product(*map(range, sizes)):
+                row = np.zeros(len(units), dtype=np.int64)
+                row[list(station)] = running
+                counts.append(row)
+                owners.append(s)
+                parts = (f"{n}x{units[u].name}" for u, n in zip(station, running, strict=True))
+                self.mode_names.append("_".join(parts))
+        self.counts: Ints = np.array(counts)
+        """By mode and unit."""
+        self.mode_station: Ints = np.array(owners)
+        self._first_mode = np.searchsorted(self.mode_station, np.arange(len(stations)))
+        self.unit_station: Ints = self._strides.argmax(axis=1)
+        variable = np.array([unit.variable_speed for unit in units])
+        self.mode_variable: Bools = (self.counts[:, variable] > 0).any(axis=1)
+        self.has_variable_speed = bool(variable.any())
+
+        points = np.where(self.mode_variable, grid_points, 1)
+        self.option_mode: Ints = np.repeat(np.arange(len(counts)), points)
+        self.first_option: Ints = np.cumsum(points) - points
+        self.option_point: Ints = np.concatenate([np.arange(n) for n in points])
+        self.option_station: Ints = self.mode_station[self.option_mode]
+        self.option_variable: Bools = self.mode_variable[self.option_mode]
+        self.station_options = [
+            np.flatnonzero(self.option_station == s) for s in range(len(stations))
+        ]
+
+        places = sorted(
+            (column, u, rank)
+            for u, unit in enumerate(units)
+            for rank, column in enumerate(unit.columns)
+        )
+        self.column_unit: Ints = np.array([u for _, u, _ in places])
+        self.column_station: Ints = self.unit_station[self.column_unit]
+        self._column_rank = np.array([rank for _, _, rank in places])
+        self._membership = np.eye(len(units), dtype=np.int64)[self.column_unit]
+        self._least = np.array([units[u].min_speed for u in self.column_unit])
+        self._range = np.array([units[u].max_speed for u in self.column_unit]) - self._least
+
+    def unit_counts(self, modes: Ints) -> Ints:
+        """From a mode for each station (the last axis) to a count for each unit."""
+        return self.counts[modes[..., self.unit_station], np.arange(len(self.units))]
+
+    def speeds(self, throttles: Floats) -> Floats:
+        """From a throttle for each station (the last axis) to each column's command when on."""
+        speeds: Floats = self._least + self._range * throttles[..., self.column_station]
+        return speeds
+
+    def leading(self, modes: Ints, throttles: Floats) -> Floats:
+        """Commands that run the first pumps of each group, which is all that hydraulics needs."""
+        on = self._column_rank < self.unit_counts(modes)[..., self.column_unit]
+        commands: Floats = on * self.speeds(throttles)
+        return commands
+
+    def choice(self, commands: Floats) -> Choice:
+        on = commands > 0
+        modes = self._first_mode + (on @ self._membership) @ self._strides
+        counted = on & (self._range > 0)
+        throttles = counted * (commands - self._least) / np.maximum(self._range, 1e-9)
+        by_station = np.eye(len(self.stations))[self.column_station]
+        return Choice(modes, (throttles @ by_station) / np.maximum(counted @ by_station, 1))
+
+    def permitted_modes(self, forced: Floats) -> Bools:
+        """By step and mode: whether it agrees with what is forced on and off."""
+        fewest, most = (forced == 1) @ self._membership, (forced != 0) @ self._membership
+        outside = (self.counts < fewest[:, None]) | (self.counts > most[:, None])
+        own = self.mode_station[:, None] == self.unit_station
+        permitted: Bools = ~(outside & own).any(axis=2)
+        return permitted
+
+    def mode_mask(self, modes: Ints) -> Bools:
+        """By step and mode: whether it is the one chosen."""
+        mask: Bools = modes[:, self.mode_station] == np.arange(len(self.mode_station))
+        return mask

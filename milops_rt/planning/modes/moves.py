@@ -1,0 +1,112 @@
+"""The ways of getting from one schedule to a better one."""
+
+import numpy as np
+
+from milops_rt.arrays import Bools, Floats
+from milops_rt.network.simulator import Simulator
+from milops_rt.planning.blocks.weights import DAY_COST
+from milops_rt.planning.modes.beam import Beam, BeamSearch
+from milops_rt.planning.modes.cost_to_go import CostToGo
+from milops_rt.planning.modes.layout import Layout
+from milops_rt.planning.modes.linear import LinearModel, choice_from, linearise
+from milops_rt.planning.modes.milp import ModesMilp
+from milops_rt.planning.modes.roster import Rosters
+from milops_rt.planning.modes.sampling import sample
+from milops_rt.planning.search import Candidate, Search
+from milops_rt.solvers.interface import Effort, Solver
+
+
+class Moves:
+    """Holds the linear model of the moment. Every move simulates what it proposes."""
+
+    linear: LinearModel
+
+    def __init__(
+        self, search: Search, layout: Layout, milp: ModesMilp, solver: Solver, sampler: Simulator
+    ) -> None:
+        self.search, self.layout = search, layout
+        self._milp, self._solver, self._sampler = milp, solver, sampler
+        self._rosters = Rosters(search, layout)
+        self.bound = -np.inf
+        """The objective of the last relaxation: no schedule beats it in the linear model."""
+
+    def resample(
+        self, reference: Candidate, radius: float = 1.0, *, keep_modes: bool = False
+    ) -> None:
+        with self.search.stage("sample"):
+            samples = sample(
+                self.search, self.layout, self._sampler, reference, radius, keep_modes=keep_modes
+            )
+            self.linear = linearise(self.search, self.layout, samples, reference)
+
+    def recentre(self, reference: Candidate) -> None:
+        """Make the model exact at another schedule, keeping its slopes."""
+        if reference is not self.linear.reference:
+            with self.search.stage("sample"):
+                self.linear = linearise(self.search, self.layout, self.linear.samples, reference)
+
+    def solve(
+        self, free: Bools | None, effort: Effort, back_off_m: Floats | float = 0.0
+    ) -> Candidate | None:
+        """The MILP over the `free` steps and stations, started from the reference."""
+        self._write(free, back_off_m)
+        solution = self.search.solve(self._solver, effort, self._milp.start(self.linear))
+        return None if solution.values is None else self._evaluate(solution.values)
+
+    def adjust_speeds(self, back_off_m: Floats | float = 0.0) -> Candidate | None:
+        """The linear programme that is left when every mode is held."""
+        self._write(np.zeros(self.linear.choice.modes.shape, dtype=bool), back_off_m)
+        solution = self.search.relax(self._solver)
+        return None if solution.values is None else self._evaluate(solution.values, keep_on=True)
+
+    def guide(self, free: Bools | None = None) -> CostToGo | None:
+        """Solve the relaxation over the `free` steps and stations."""
+        milp, layout, linear = self._milp, self.layout, self.linear
+        self._write(free, 0.0)
+        solution = self.search.relax(self._solver)
+        if solution.values is None or solution.row_duals is None or solution.objective is None:
+            return None
+        self.bound = solution.objective / DAY_COST
+        open_ = np.ones(linear.choice.modes.shape, dtype=bool) if free is None else free
+        current = layout.mode_mask(linear.choice.modes)[:, layout.option_mode]
+        allowed = linear.samples.usable & (current | open_[:, layout.option_station])
+        with self.search.stage("search"):
+            return CostToGo(
+                self.search,
+                layout,
+                linear,
+                allowed | (linear.weights > 0),
+                milp.weights(solution.values),
+                milp.levels_m(solution.values),
+                milp.water_values(solution.row_duals),
+            )
+
+    def round(self, guide: CostToGo | None, beam: Beam, results: int = 1) -> Candidate | None:
+        """The best of a beam search's first few schedules."""
+        if guide is None:
+            return None
+        search = self.search
+        with search.stage("search"):
+            choices = BeamSearch(search, self.layout, self.linear, self._rosters, guide, beam).run(
+                results
+            )
+        best = None
+        for choice in choices:
+            search.check_time()
+            candidate = search.evaluate(self._rosters.commands(choice))
+            if best is None or candidate.merit < best.merit:
+                best = candidate
+            if candidate.holds:
+                break
+        return best
+
+    def _write(self, free: Bools | None, back_off_m: Floats | float) -> None:
+        with self.search.stage("build"):
+            self._milp.update(self.search, self.linear, back_off_m)
+            self._milp.restrict(self.linear, free)
+
+    def _evaluate(self, values: Floats, *, keep_on: bool = False) -> Candidate:
+        milp, linear = self._milp, self.linear
+        choice = choice_from(self.layout, linear.samples, milp.weights(values))
+        on = linear.reference.commands > 0 if keep_on else milp.pumps_on(values)
+        return self.search.evaluate(self._rosters.commands(choice, on), milp.levels_m(values))
