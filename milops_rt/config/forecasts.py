@@ -1,15 +1,102 @@
 """Prices and demand."""
 
-from pydantic import Field
+import re
+from datetime import time
+from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from milops_rt.config.section import RelativePath, Section
+from milops_rt.errors import suggest
+
+Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun", "weekdays", "weekends"]
+_DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
-class TariffConfig(Section):
+def _folded(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _day(value: Any) -> Any:
+    name = _folded(value)
+    if name in ("weekday", "weekend"):
+        return f"{name}s"
+    return name[:3] if name in _DAY_NAMES else name
+
+
+def _clock_time(value: Any) -> str:
+    text = value.isoformat() if isinstance(value, time) else str(value).strip()
+    found = re.fullmatch(r"(\d{1,2})(?::([0-5]\d)(?::00)?)?", text)
+    clock = f"{int(found[1]):02}:{found[2] or '00'}" if found else ""
+    if not "00:00" <= clock <= "24:00":
+        raise ValueError(f'{value!r} is not a time of day. Write it as "07:30"')
+    return clock
+
+
+def _time_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        hint = suggest(name, sorted(available_timezones()))
+        raise ValueError(f"{name!r} is not an IANA time zone. {hint}") from None
+    return name
+
+
+def minute_of_day(clock: str) -> int:
+    return int(clock[:2]) * 60 + int(clock[3:])
+
+
+ClockTime = Annotated[str, BeforeValidator(_clock_time)]
+TimeZone = Annotated[str, AfterValidator(_time_zone)]
+DateOrder = Annotated[Literal["dmy", "mdy"], BeforeValidator(_folded)]
+
+
+class BandConfig(Section):
+    price: float
+    """Price per kWh in this band."""
+    start: ClockTime = "00:00"
+    """Local time at which the band starts."""
+    end: ClockTime = "24:00"
+    """Local time at which it ends; on the next day if that is not after `start`."""
+    days: tuple[Annotated[Day, BeforeValidator(_day)], ...] = ()
+    """Days on which it starts: `mon` to `sun`, `weekdays` or `weekends`; every day if empty."""
+    months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = ()
+    """Its season, as months from 1 to 12; all year if empty."""
+
+
+class RateConfig(Section):
+    price: float | None = None
+    """Price per kWh wherever `hourly` and `bands` give none."""
     hourly: tuple[float, ...] | None = Field(None, min_length=24, max_length=24)
     """24 prices per kWh by local clock hour; the file's `[ENERGY]` prices if no tariff is set."""
+    bands: tuple[BandConfig, ...] = ()
+    """Time-of-use bands, over `hourly` and `price`. Where two overlap, the later one holds."""
     file: RelativePath | None = None
-    """Time series of prices."""
+    """Time series of prices (CSV or xlsx), in place of all those; read again when it changes."""
+    column: str | None = None
+    """Header of the price column, where the file has several."""
+    unit: str | None = None
+    """`kWh`, `MWh` or `ct/kWh`: what a series' prices are per, where it does not say itself."""
+    surcharge_per_kwh: float = 0.0
+    """Added to every price from a series: network charges, levies and the supplier's margin."""
+
+
+class TariffConfig(RateConfig):
+    pumps: dict[str, RateConfig] = Field(default_factory=dict)
+    """Pumps with a tariff of their own, in place of the site's."""
+    from_mqtt: bool = False
+    """Prices are expected on the `prices` topic, so plans are flagged until the first arrive."""
+    published_at: ClockTime = "13:00"
+    """Local time at which tomorrow's prices come out. A replay hides them until then."""
+    date_order: DateOrder | None = None
+    """`dmy` or `mdy`, for a price file whose dates could be read either way."""
+    timezone: TimeZone | None = None
+    """Zone of a price file's times if they have no offset; the header's, else `site.timezone`."""
+    peak_price_per_kw: float = Field(0.0, ge=0)
+    """Charge on the billing period's highest power, as the mean of all pumps over one step."""
+    billing_day: int = Field(1, ge=1, le=28)
+    """Day of the month on which a billing period starts."""
 
 
 class ZoneConfig(Section):
@@ -19,8 +106,22 @@ class ZoneConfig(Section):
     """Also every junction whose demand follows one of these EPANET patterns."""
     tags: tuple[str, ...] = ()
     """Also every junction with one of these `[TAGS]`."""
+    column: str | None = None
+    """Header of the zone's column in a file of recorded demand; the zone's name if unset."""
 
 
 class DemandConfig(Section):
     zones: dict[str, ZoneConfig] = Field(default_factory=dict)
     """Metered zones. The zone `total` is the whole network and needs no entry."""
+    history: RelativePath | None = None
+    """Recorded demand (CSV or xlsx) to learn from at start-up."""
+    history_column: str | None = None
+    """Header of the column that holds the whole network's demand; `total` if unset."""
+    history_unit: str | None = None
+    """Flow unit of recorded demand, such as `m3/h`; the header's, else the network file's."""
+    date_order: DateOrder | None = None
+    """`dmy` or `mdy`, for a demand file whose dates could be read either way."""
+    timezone: TimeZone | None = None
+    """Zone of a demand file's times if they have no offset; the header's, else `site.timezone`."""
+    margin_sigmas: float = Field(3.0, ge=0, le=10)
+    """Tank margins, in standard deviations of the measured level error; 0 turns them off."""

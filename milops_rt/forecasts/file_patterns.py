@@ -1,0 +1,58 @@
+"""The demand and prices that the network file's own patterns give."""
+
+from collections import defaultdict
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from milops_rt.arrays import Floats, Ints
+from milops_rt.forecasts.timeline import HOUR_S
+from milops_rt.site.model import Site
+
+TOTAL = "total"
+
+
+class FilePatterns:
+    """Times are the local clock's, as `timeline.wall_s` gives them."""
+
+    def __init__(self, site: Site) -> None:
+        network = site.network
+        self._period_s, self._step_s = site.clock.period_s, network.pattern_step_s
+        self._start_s = network.pattern_start_s
+        zero = datetime.combine(site.clock.first_day, datetime.min.time()) - datetime(1970, 1, 1)
+        self._zero_s = zero // timedelta(seconds=1) + site.clock.start_clock_s
+        self._patterns: dict[str | None, Floats] = {
+            name: np.array(values) for name, values in network.patterns.items()
+        }
+        self._patterns[None] = np.ones(1)
+        self.meters = (*(zone.name for zone in site.zones), TOTAL)
+        self._bases_m3s: dict[str, dict[str | None, float]] = {
+            meter: defaultdict(float) for meter in self.meters
+        }
+        zone_of = {junction: zone.name for zone in site.zones for junction in zone.junctions}
+        for junction in network.junctions:
+            for meter in {TOTAL, zone_of.get(junction.id, TOTAL)}:
+                for demand in junction.demands:
+                    if demand.base_m3s > 0:
+                        self._bases_m3s[meter][demand.pattern] += demand.base_m3s
+
+    def multipliers(self, pattern: str | None, wall_s: Ints) -> Floats:
+        values = self._patterns[pattern]
+        model_time_s = (wall_s - self._zero_s) % self._period_s
+        return values[(model_time_s + self._start_s) // self._step_s % len(values)]
+
+    def demand_m3s(self, meter: str, wall_s: Ints) -> Floats:
+        flows = np.zeros(wall_s.shape)
+        for pattern, base_m3s in self._bases_m3s[meter].items():
+            flows += base_m3s * self.multipliers(pattern, wall_s)
+        return flows
+
+    def hourly_demand_m3s(self, meter: str, hours: Ints) -> Floats:
+        """The mean over each of these hours of the local clock."""
+        grain_s = max(int(np.gcd.reduce([HOUR_S, self._step_s, self._start_s, self._zero_s])), 60)
+        moments_s = hours[:, None] * HOUR_S + np.arange(0, HOUR_S, grain_s)
+        return np.asarray(self.demand_m3s(meter, moments_s).mean(axis=1))
+
+    def mean_demand_m3s(self, meter: str) -> float:
+        bases = self._bases_m3s[meter].items()
+        return float(sum(base_m3s * self._patterns[pattern].mean() for pattern, base_m3s in bases))
