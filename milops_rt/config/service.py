@@ -56,9 +56,9 @@ class MqttConfig(Section):
     protocol: Literal["3.1.1", "5"] = "3.1.1"
     """MQTT version. With 5 the broker drops a setpoint when it expires."""
     client_id: str | None = None
-    """The daemon's client identifier, for brokers that demand a known one; random if unset."""
+    """The daemon connects as this and as this plus `-watch`; a random identifier if unset."""
     keepalive_s: int = Field(20, ge=1, le=3600)
-    """A dead connection is noticed, at both ends, within twice this."""
+    """How often `status` is repeated. A dead connection is noticed within twice this."""
     username: str | None = None
     """User name at the broker."""
     password_file: SecretPath | None = None
@@ -71,6 +71,8 @@ class MqttConfig(Section):
     """PEM client certificate."""
     key_file: SecretPath | None = None
     """Its unencrypted PEM key, unless that is in `cert_file`."""
+    max_payload_bytes: int = Field(65536, ge=64, le=16_000_000)
+    """A larger reading or order is rejected unread."""
     topics: dict[str, TopicConfig] = Field(default_factory=dict)
     """A site's own tags, each under the name of the topic it replaces, as in `"tank/T1/level"`."""
 
@@ -99,7 +101,7 @@ class MqttConfig(Section):
     @field_validator("prefix")
     @classmethod
     def _without_last_slash(cls, prefix: str) -> str:
-        return prefix.rstrip("/")
+        return _is_a_topic(prefix.rstrip("/"))
 
     @model_validator(mode="after")
     def _tls_is_consistent(self) -> Self:
