@@ -2,7 +2,7 @@
 
 import typer
 
-from milops_rt.cli import plan
+from milops_rt.cli import check, init, plan
 
 app = typer.Typer(
     help="Run a water utility's pumps at the lowest electricity cost that is safe.",
@@ -19,4 +19,6 @@ def _before_every_command() -> None:
     configure_logging()
 
 
+app.command()(init.init)
+app.command()(check.check)
 app.command()(plan.plan)

@@ -1,0 +1,92 @@
+"""`milops-rt check`."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from milops_rt.cli.options import LIMIT_BREACHED, ConfigPath, Overrides
+from milops_rt.cli.output import console
+from milops_rt.commissioning.findings import Finding, counted, ok, problem, warning
+
+if TYPE_CHECKING:
+    from milops_rt.service.survey import TagReport
+
+_COLOURS = {"ok": "green", "warning": "yellow", "problem": "red"}
+
+
+def check(
+    config: ConfigPath,
+    broker: Annotated[
+        bool, typer.Option("--broker", help="Also listen to the broker, and list each tag.")
+    ] = False,
+    wait: Annotated[
+        float, typer.Option(metavar="SECONDS", min=0.1, max=86400, help="Longest time to listen.")
+    ] = 15,
+    overrides: Overrides = None,
+) -> None:
+    """Validate the configuration against the network, and try a plan."""
+    from milops_rt.commissioning.review import review
+    from milops_rt.site.binding import load_site
+
+    site, out = load_site(config, overrides or ()), console()
+    counts = Counter[str]()
+    if broker:  # first, so that a wrong address or password shows before the wait for a plan
+        from milops_rt.service.survey import survey_tags
+
+        mqtt = site.config.mqtt
+        console(stderr=True).print(f"Listening to {mqtt.host}:{mqtt.port} for up to {wait:g} s")
+        tags = survey_tags(site, wait)
+        out.print(_tag_table(tags))
+        counts += print_findings(_tag_findings(tags), out)
+    counts += print_findings(review(site, datetime.now(UTC)), out)
+    out.print(
+        f"\n{counted(counts['problem'], 'problem')}, {counted(counts['warning'], 'warning')}."
+    )
+    if counts["problem"]:
+        raise typer.Exit(LIMIT_BREACHED)
+
+
+def print_findings(findings: Iterable[Finding], out: Console) -> Counter[str]:
+    """Print each as it arrives, and count them by severity."""
+    counts = Counter[str]()
+    for finding in findings:
+        label = Text(f"{finding.severity:<8}", _COLOURS[finding.severity])
+        if out.is_terminal:
+            row = Table.grid()
+            row.add_column(width=len(label))
+            row.add_column(overflow="fold")
+            row.add_row(label, Text(finding.text))
+            out.print(row)
+        else:
+            out.print(label + finding.text, soft_wrap=True)
+        counts[finding.severity] += 1
+    return counts
+
+
+def _tag_table(tags: Sequence["TagReport"]) -> Table:
+    table = Table(box=None, pad_edge=False)
+    for heading in ("Topic", "State", "Value", "Detail"):
+        table.add_column(heading, overflow="fold")
+    for tag in tags:
+        severity = "ok" if tag.state == "seen" else "problem" if tag.required else "warning"
+        value = "" if tag.value is None else f"{tag.value:.6g}"
+        table.add_row(Text(tag.topic), Text(tag.state, _COLOURS[severity]), value, Text(tag.detail))
+    return table
+
+
+def _tag_findings(tags: Sequence["TagReport"]) -> Iterable[Finding]:
+    if lacking := [tag.subject for tag in tags if tag.required and tag.state != "seen"]:
+        yield problem(
+            f"No usable level for tank {', '.join(lacking)}; the daemon needs one for every tank. "
+            "Map your own tags under [mqtt.topics], or listen longer with --wait."
+        )
+    else:
+        yield ok("Every tank's level arrives from the broker.")
+    if faulty := [t.topic for t in tags if not t.required and t.state in ("stale", "unreadable")]:
+        yield warning(f"The daemon would do without {', '.join(faulty)}.")

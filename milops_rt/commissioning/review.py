@@ -1,0 +1,27 @@
+"""`check`: every finding about a site, the quick ones first."""
+
+from collections.abc import Iterator
+from datetime import datetime
+
+from milops_rt.commissioning.findings import Finding
+from milops_rt.commissioning.plan_checks import check_initial_levels, check_plan
+from milops_rt.commissioning.pump_checks import check_pumps
+from milops_rt.commissioning.setting_checks import (
+    check_connections,
+    check_network,
+    check_prices,
+    check_solver,
+)
+from milops_rt.commissioning.trial import first_day
+from milops_rt.planning.planner import Planner
+from milops_rt.site.model import Site
+
+
+def review(site: Site, now: datetime) -> Iterator[Finding]:
+    yield from check_network(site)
+    yield from check_prices(site, now)
+    yield from check_solver(site)
+    yield from check_connections(site)
+    yield from check_pumps(site)
+    yield from check_initial_levels(site)
+    yield from check_plan(site, Planner(site).plan(first_day(site)))

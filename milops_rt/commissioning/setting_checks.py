@@ -1,0 +1,118 @@
+"""Settings that are valid, and yet unlikely to be what the engineer wants."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from importlib.util import find_spec
+from ipaddress import ip_address
+from pathlib import Path
+
+import numpy as np
+
+from milops_rt.commissioning.draft import PLACEHOLDER_PRICES
+from milops_rt.commissioning.findings import Finding, counted, ok, problem, warning
+from milops_rt.errors import InputError
+from milops_rt.forecasts.forecaster import Forecaster
+from milops_rt.service.connection import check_credentials
+from milops_rt.service.topics import TopicMap
+from milops_rt.site.model import Site
+from milops_rt.solvers.selection import describe_gurobi
+
+_WEEK_HOURS = 7 * 24
+_COARSE_STEP_S = 900
+
+
+def check_network(site: Site) -> Iterator[Finding]:
+    network, units = site.network, site.network.units
+    yield ok(
+        f"{Path(network.source).name}: {counted(len(network.nodes), 'node')}, "
+        f"{counted(len(network.pumps), 'pump')}, {counted(len(network.tanks), 'tank')}; "
+        f"levels in {units.length}, flows in {units.flow}, pressures in {units.pressure}."
+    )
+    if not network.tanks:
+        yield warning("The network has no tank, so pumping cannot move to cheaper hours.")
+    if not any(junction.has_demand for junction in network.junctions):
+        yield warning("No junction has a demand. Check [JUNCTIONS] and [DEMANDS].")
+    if site.config.pressure.min is None and not site.config.pressure.nodes:
+        yield warning("No pressure floor is set, so only a lost supply counts. Set pressure.min.")
+    step_s = min(site.setup.hydraulic_step_s or 0, network.pattern_step_s, site.step_s)
+    if step_s > _COARSE_STEP_S:
+        yield warning(
+            f"Plans are verified only every {step_s // 60} minutes, and a tank or pressure can "
+            "pass its limit in between. Set network.hydraulic_step_minutes = 5."
+        )
+
+
+def check_prices(site: Site, now: datetime) -> Iterator[Finding]:
+    """As the daemon would find them if it started now."""
+    tariff, forecaster, start = site.config.tariff, Forecaster(site), site.step_start(now)
+    week = [(start + timedelta(hours=hour), 3600) for hour in range(_WEEK_HOURS)]
+    yield from map(warning, forecaster.outlook(now, week[: site.config.horizon.hours]).notes)
+    prices = forecaster.outlook(now, week).prices_per_kwh[:, site.pump_columns]
+    free = [pump.id for pump, column in zip(site.pumps, prices.T, strict=True) if not column.any()]
+    if not site.pumps or (free and tariff.from_mqtt):
+        return
+    if len(free) == len(site.pumps):
+        yield problem(
+            "No prices: every plan would cost nothing, so there is nothing to optimise. "
+            "Under [tariff], give hourly = [24 prices per kWh], bands or file."
+        )
+    elif free:
+        yield warning(
+            f"No price for pump {', '.join(free)}, so plans will treat that pumping as free. "
+            "Set one under [tariff], or in the network file's [ENERGY] section."
+        )
+    elif tariff.hourly == PLACEHOLDER_PRICES and not (tariff.file or tariff.from_mqtt):
+        yield warning("tariff.hourly is still the placeholder from `init`. Give your own prices.")
+    elif np.ptp(prices, axis=0).max() < 1e-12 and not tariff.from_mqtt:
+        yield warning(
+            "The price is the same at all hours, so plans can save only by pumping more "
+            "efficiently. If your tariff has cheap hours, give them under [tariff]."
+        )
+    else:
+        yield ok(
+            f"Prices run from {prices.min():.4g} to {prices.max():.4g} per kWh, "
+            f"on the {site.config.site.timezone} clock."
+        )
+
+
+def check_solver(site: Site) -> Iterator[Finding]:
+    solver, installed = site.config.solver, find_spec("gurobipy") is not None
+    if solver.name == "highs" or (solver.name == "auto" and not installed):
+        yield ok("The solver is HiGHS.")
+    elif remark := describe_gurobi():
+        yield warning(remark)
+    elif installed:
+        yield ok("The solver is Gurobi.")
+    if solver.time_limit_s > site.step_s / 2:
+        yield warning(
+            f"solver.time_limit_s is {solver.time_limit_s:g}, over half a step, so setpoints "
+            "would rest on old levels. Lower it."
+        )
+
+
+def check_connections(site: Site) -> Iterator[Finding]:
+    mqtt, http = site.config.mqtt, site.config.http
+    levels = [tag for tag in TopicMap(site).tags if tag.signal == "level"]
+    advisory = site.config.control.mode == "advisory"
+    yield ok(
+        f"In {site.config.control.mode} mode, the daemon reads {counted(len(levels), 'level')} "
+        f"from {mqtt.host}:{mqtt.port} and publishes plans{', but no' if advisory else ' and'} setpoints."
+    )
+    try:
+        check_credentials(mqtt, site.source)
+    except InputError as error:  # they may be there for the service's user alone
+        yield warning(f"The daemon would not start as this user. {error}")
+    if not mqtt.uses_tls and not _is_loopback(mqtt.host):
+        yield warning(f"Traffic to {mqtt.host} is not encrypted. If it has TLS, set mqtt.tls.")
+    if not _is_loopback(http.host):
+        yield warning(
+            f"The operator page and metrics have no login, and are served on {http.host}. "
+            "Keep the port inside the control network."
+        )
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -1,0 +1,145 @@
+"""A draft as a commented TOML file."""
+
+import json
+import textwrap
+from collections.abc import Iterator
+
+from milops_rt.commissioning.draft import PLACEHOLDER_PRICES, Draft, has_own_tariff
+from milops_rt.config.loading import dotted
+from milops_rt.config.service import MqttConfig
+from milops_rt.service.topics import tag_name
+
+_WIDTH = 96
+
+
+def to_toml(draft: Draft, inp: str) -> str:
+    """`inp` is the network's path as the file should give it."""
+    sections = (
+        _network(draft, inp),
+        _time(draft),
+        _tariff(draft),
+        _pumps(draft),
+        _tanks(draft),
+        _control(draft),
+        _pressure(draft),
+    )
+    return "\n\n".join(filter(None, map("\n".join, sections))) + "\n"
+
+
+def _network(draft: Draft, inp: str) -> Iterator[str]:
+    units = draft.network.units
+    yield _comment(
+        "Written by `milops-rt init` from one simulated day. Settle each line marked EDIT, "
+        "review the limits, then run `milops-rt check` on this file. "
+        f"Levels are in {units.length} and pressures in {units.pressure}."
+    )
+    if draft.eased:
+        yield _comment(f"EDIT: eased to what a trial plan could hold: {', '.join(draft.eased)}.")
+    yield "\n[network]"
+    yield f"inp = {_quoted(inp)}"
+    yield "hydraulic_step_minutes = 5"
+    for link, reason in draft.links.items():
+        yield _comment(f"Link {link} {reason}, so the plan commands it too.")
+    if draft.links:
+        yield f"scheduled_links = [{', '.join(map(_quoted, draft.links))}]"
+
+
+def _time(draft: Draft) -> Iterator[str]:
+    yield "[site]"
+    yield 'timezone = "UTC"  # EDIT: the clock of your tariff and demand, as in "Europe/London"'
+    yield "\n[horizon]"
+    reason = "" if draft.step_minutes == 60 else "  # an hour is too coarse for these tanks"
+    yield f"step_minutes = {draft.step_minutes}{reason}"
+
+
+def _tariff(draft: Draft) -> Iterator[str]:
+    yield "[tariff]"
+    if has_own_tariff(draft.network):
+        yield _comment(
+            "Each pump's prices come from the network file's [ENERGY] section. To replace them, "
+            'give hourly = [24 prices per kWh] or file = "prices.csv".'
+        )
+        return
+    priced = any(pump.price_per_kwh for pump in draft.network.pumps)
+    yield _comment(
+        f"EDIT: PLACEHOLDER, because the network file has {'flat' if priced else 'no'} prices. "
+        'Give your own per kWh, for each hour from midnight, or file = "prices.csv".'
+    )
+    yield "hourly = ["
+    for half in (PLACEHOLDER_PRICES[:12], PLACEHOLDER_PRICES[12:]):
+        yield "    " + " ".join(f"{price:.2f}," for price in half)
+    yield "]"
+
+
+def _pumps(draft: Draft) -> Iterator[str]:
+    yield _comment("Every pump is scheduled. In the simulated day:")
+    for name, pump in draft.pumps.items():
+        yield f"#   {_printable(f'{name}: {pump.remark}')}"
+    yield '[pumps."*"]  # for all pumps; [pumps.ID] is for one'
+    yield "# max_starts_per_day = 6"
+    yield "# speed = [0.7, 1.0]  # with a variable-speed drive"
+    yield "# scheduled = false  # leaves a pump to the file's controls"
+    for name, pump in draft.pumps.items():
+        if pump.speed:
+            yield f"\n[{dotted(['pumps', name])}]"
+            yield f"speed = {list(pump.speed)}  # EDIT: from the file's speeds; give the drive's"
+
+
+def _tanks(draft: Draft) -> Iterator[str]:
+    if draft.tanks:
+        yield _comment(
+            "A plan keeps each tank between min_level and max_level, and ends at final_level or "
+            "above. EDIT: raise min_level to your fire and emergency reserve."
+        )
+    for n, (name, tank) in enumerate(draft.tanks.items()):
+        yield "\n" * (n > 0) + f"[{dotted(['tanks', name])}]  # {tank.remark}"
+        for key in ("min_level", "max_level", "final_level"):
+            if (level := getattr(tank, key)) is not None:
+                yield f"{key} = {level:g}"
+        if tank.may_fill:
+            yield "may_fill = true  # EDIT: only if an altitude valve or a safe overflow allows it"
+
+
+def _control(draft: Draft) -> Iterator[str]:
+    mqtt, network = MqttConfig(), draft.network
+    yield "[control]"
+    yield 'mode = "advisory"  # publishes plans only; "control" publishes setpoints too'
+    yield "\n[mqtt]"
+    yield f'host = "{mqtt.host}"  # EDIT: your broker'
+    yield f"port = {mqtt.port}"
+    yield f'prefix = "{mqtt.prefix}"'
+    yield '# username = "controller"'
+    yield '# password_file = "mqtt-password"'
+    yield "#"
+    yield f"# Needs     {mqtt.prefix}/tank/ID/level for every tank, in {network.units.length}"
+    yield f"# Can use   {mqtt.prefix}/demand/total in {network.units.flow}"
+    yield f"#           {mqtt.prefix}/pump/ID/status and {mqtt.prefix}/pump/ID/available"
+    yield f"# Publishes {mqtt.prefix}/plan and {mqtt.prefix}/status"
+    links = f" and {mqtt.prefix}/link/ID/setpoint" * bool(draft.links)
+    yield f"#           {mqtt.prefix}/pump/ID/setpoint{links}, in control mode"
+    if network.tanks:
+        yield "#\n# To read one of your own tags instead:"
+        yield f"# [mqtt.topics.{_quoted(tag_name('level', network.tanks[0].id))}]"
+        yield '# topic = "scada/LT101"'
+        yield '# field = "value"'
+
+
+def _pressure(draft: Draft) -> Iterator[str]:
+    yield "[pressure]"
+    yield f"min = {draft.pressure_floor:g}  # at every junction with demand"
+    if draft.node_floors:
+        yield "\n[pressure.nodes]  # these come near or below it, so each has a floor it can meet"
+        yield from (f"{_quoted(node)} = {floor:g}" for node, floor in draft.node_floors.items())
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def _comment(text: str) -> str:
+    lines = textwrap.wrap(_printable(text), _WIDTH, break_on_hyphens=False)
+    return "\n".join(f"# {line}" for line in lines)
