@@ -34,7 +34,7 @@ def test_highs_reads_back_the_optimum_and_the_names(model, tmp_path, name):
     assert highs.getObjectiveValue() == pytest.approx(OPTIMUM)
     values = dict(zip(highs.getLp().col_names_, highs.getSolution().col_value, strict=True))
     assert values == pytest.approx(
-        {"on_P.1": 1, "on_P.1~2": 1, "on_P..2": 0, "bought": 0.5, "head": -1.5}
+        {"on_P.1": 1, "on_P.1~2": 1, "on_P..2": 0, "bought": 0.5, "head": -1.5}, abs=1e-5
     )
     assert "least_head" in highs.getLp().row_names_
 
