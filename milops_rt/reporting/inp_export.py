@@ -1,0 +1,205 @@
+"""The network's file with a plan's schedule in it, for EPANET itself to run.
+
+The text is edited and not saved from the toolkit, which would round numbers, drop comments, and
+write sections that EPANET 2.2 cannot read. Where a setting appears twice, the later one holds.
+"""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from milops_rt.arrays import Floats
+from milops_rt.errors import InputError
+from milops_rt.planning.plan import Plan
+from milops_rt.reporting.writing import write_text
+from milops_rt.site.model import Site
+
+_WORD = re.compile(r'"[^"]*"|\S+')
+_DROPPED = ";milops-rt: "
+
+
+def write_inp(site: Site, plan: Plan, path: Path) -> None:
+    problem = plan.problem
+    at_start = np.allclose(problem.state.levels_m, site.initial_state.levels_m)
+    if problem.steps[0].model_time_s or not at_start:
+        raise InputError(f"{path}: only a plan from the file's time zero and levels can be saved.")
+    if path.exists() and Path(site.network.source).resolve() == path.resolve():
+        raise InputError(f"{path}: this is the network's own file. Give the copy another name.")
+    write_text(path, "\n".join(_Export(site, plan).lines()) + "\n")
+
+
+class _Export:
+    def __init__(self, site: Site, plan: Plan) -> None:
+        self.site, self.network, self.plan = site, site.network, plan
+        durations_s = [step.duration_s for step in plan.problem.steps]
+        self.duration_s = sum(durations_s)
+        self.pattern_step_s = math.gcd(
+            self.network.pattern_step_s, self.network.pattern_start_s, *durations_s
+        )
+        factors = plan.problem.demand_factors
+        self.factors = None if factors is None or np.allclose(factors, 1) else factors
+
+    def lines(self) -> Iterator[str]:
+        for name, lines in _sections(self.network.text):
+            yield from self.edited(name, lines)
+        yield from ("", "; The plan, by milops-rt. Lines that it replaces are commented out above.")
+        for section in (self.controls, self.times, self.patterns, self.demands, self.energy):
+            yield from section()
+        yield from ("[OPTIONS]", " Unbalanced Continue 10", "[REPORT]", " Energy Yes", "[END]")
+
+    def edited(self, section: str, lines: list[str]) -> list[str]:
+        commanded = self.site.commanded
+        if section == "RULES":
+            return [line for rule in _rules(lines) for line in _without_actions(rule, commanded)]
+        if section == "PUMPS":
+            return [_unpatterned(line) if _word(line, 0) in commanded else line for line in lines]
+        if section == "CONTROLS":
+            return [_DROPPED + line if _word(line, 1) in commanded else line for line in lines]
+        resampled = self.pattern_step_s != self.network.pattern_step_s
+        if (section == "PATTERNS" and resampled) or (
+            section == "DEMANDS" and self.factors is not None
+        ):
+            return [lines[0], *map(_commented, lines[1:])]
+        return lines
+
+    def controls(self) -> Iterator[str]:
+        yield "[CONTROLS]"
+        for n, link in enumerate(self.site.commanded):
+            commands = self.plan.commands[:, n].tolist()
+            for k, command in enumerate(commands):
+                if k == 0 or command != commands[k - 1]:
+                    running = repr(command) if n < len(self.site.pumps) else "OPEN"
+                    time = _clock(self.plan.problem.offsets_s[k])
+                    yield f" LINK {_quoted(link)} {running if command else 'CLOSED'} AT TIME {time}"
+
+    def times(self) -> Iterator[str]:
+        step_s = self.site.setup.hydraulic_step_s or self.network.hydraulic_step_s
+        yield "[TIMES]"
+        yield f" Duration {_clock(self.duration_s)}"
+        yield f" Hydraulic Timestep {_clock(step_s)}"
+        yield f" Pattern Timestep {_clock(self.pattern_step_s)}"
+        yield f" Report Timestep {_clock(self.site.step_s)}"
+        yield " Report Start 0:00"
+
+    def patterns(self) -> Iterator[str]:
+        """The file's own, where the plan needs a shorter pattern step."""
+        yield "[PATTERNS]"
+        if (repeats := self.network.pattern_step_s // self.pattern_step_s) > 1:
+            for name, values in self.network.patterns.items():
+                yield from _pattern(name, np.repeat(values, repeats))
+
+    def demands(self) -> Iterator[str]:
+        """The demand that was planned for, where a forecast made it differ from the file's."""
+        if self.factors is None:
+            return
+        zones, unit_m3s = self.site.zones, self.network.units.flow_m3s
+        zone_of = {junction: n for n, zone in enumerate(zones) for junction in zone.junctions}
+        names: dict[tuple[int | None, str | None], str] = {}
+        yield from ("[OPTIONS]", " Demand Multiplier 1", "[DEMANDS]")
+        for junction in self.network.junctions:
+            for demand in junction.demands:
+                zone = zone_of.get(junction.id, len(zones)) if demand.base_m3s > 0 else None
+                name = names.setdefault((zone, demand.pattern), f"milops-demand-{len(names)}")
+                yield f" {_quoted(junction.id)} {demand.base_m3s / unit_m3s:.10g} {name}"
+        yield "[PATTERNS]"
+        times_s = range(0, self.duration_s, self.pattern_step_s)
+        for (zone, pattern), name in names.items():
+            own = np.array([self.network.multiplier(pattern, time_s) for time_s in times_s])
+            factors = 1.0 if zone is None else self.by_pattern_step(self.factors[:, zone])
+            yield from self.pattern_from_zero(name, own * factors)
+
+    def energy(self) -> Iterator[str]:
+        tariffs, used = np.unique(self.plan.problem.prices_per_kwh, axis=1, return_inverse=True)
+        yield "[PATTERNS]"
+        for n, prices in enumerate(tariffs.T):
+            yield from self.pattern_from_zero(f"milops-price-{n}", self.by_pattern_step(prices))
+        yield "[ENERGY]"
+        if self.site.setup.power_kw:
+            yield "; EPANET cannot take the configuration's power_kw, so its energy will differ."
+        yield " Demand Charge 0"
+        for pump, n in zip(self.network.pumps, used.ravel().tolist(), strict=True):
+            yield f" Pump {_quoted(pump.id)} Price 1"
+            yield f" Pump {_quoted(pump.id)} Pattern milops-price-{n}"
+
+    def by_pattern_step(self, by_step: Floats) -> Floats:
+        return np.repeat(
+            by_step, (self.plan.problem.durations_s // self.pattern_step_s).astype(int)
+        )
+
+    def pattern_from_zero(self, name: str, values: Floats) -> Iterator[str]:
+        return _pattern(name, np.roll(values, self.network.pattern_start_s // self.pattern_step_s))
+
+
+def _sections(text: str) -> list[tuple[str, list[str]]]:
+    """Each section's name and lines, heading included, up to `[END]`."""
+    sections: list[tuple[str, list[str]]] = [("", [])]
+    for line in re.split(r"\r?\n", text):
+        if (first := _word(line, 0)).startswith("["):
+            if first.upper().startswith("[END"):
+                break
+            sections.append((first.strip("[]").upper(), []))
+        sections[-1][1].append(line)
+    return sections
+
+
+def _word(line: str, n: int) -> str:
+    words = _WORD.findall(line.partition(";")[0])
+    return str(words[n]).strip('"') if n < len(words) else ""
+
+
+def _commented(line: str) -> str:
+    return _DROPPED + line if _word(line, 0) else line
+
+
+def _unpatterned(pump: str) -> str:
+    words = _WORD.findall(pump.partition(";")[0])
+    for n in range(3, len(words), 2):
+        if words[n].upper().startswith("PATT"):
+            return f"{_DROPPED}{pump}\n " + "  ".join(words[:n] + words[n + 2 :])
+    return pump
+
+
+def _rules(lines: list[str]) -> list[list[str]]:
+    rules: list[list[str]] = [[]]
+    for line in lines:
+        if _word(line, 0).upper() == "RULE":
+            rules.append([])
+        rules[-1].append(line)
+    return rules
+
+
+def _without_actions(rule: list[str], links: Sequence[str]) -> list[str]:
+    """A rule that switches other links too is kept; `ACTIVE` is an action that does nothing."""
+    keywords = [_word(line, 0).upper() for line in rule]
+    if "THEN" not in keywords:
+        return rule
+    first = keywords.index("THEN")
+    actions = [n for n in range(first, len(rule)) if keywords[n] in ("THEN", "ELSE", "AND")]
+    ours = [n for n in actions if _word(rule[n], 2) in links]
+    if ours == actions:
+        return list(map(_commented, rule))
+    return [
+        f"{keywords[n]} LINK {_quoted(_word(line, 2))} STATUS IS ACTIVE {_DROPPED}{line}"
+        if n in ours
+        else line
+        for n, line in enumerate(rule)
+    ]
+
+
+def _pattern(name: str, values: Floats) -> Iterator[str]:
+    for first in range(0, len(values), 6):
+        yield f" {_quoted(name)} " + " ".join(
+            f"{value:.10g}" for value in values[first : first + 6]
+        )
+
+
+def _quoted(name: str) -> str:
+    return f'"{name}"' if " " in name else name
+
+
+def _clock(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}" + (f":{rest:02}" if rest else "")

@@ -1,0 +1,206 @@
+"""The control room's page: read-only, in one piece, and fetching itself again every few seconds."""
+
+import hashlib
+import math
+from base64 import b64encode
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from milops_rt.control.messages import Overview
+from milops_rt.planning.plan import Plan
+from milops_rt.planning.plan_json import breach_json
+from milops_rt.reporting import charts
+from milops_rt.reporting.axes import TimeAxis
+from milops_rt.reporting.pages import asset, render
+from milops_rt.site.model import Site
+
+_SCRIPT = asset("refresh.js")
+CONTENT_SECURITY_POLICY = (
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; connect-src 'self'; "
+    f"script-src 'sha256-{b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()}'"
+)
+
+_STATES = {
+    "starting": ("Starting", "idle"),
+    "optimised": ("Optimised", "good"),
+    "previous_plan": ("On the previous plan", "warn"),
+    "fallback": ("Fallback", "bad"),
+    "blind": ("Blind", "bad"),
+    "paused": ("Paused", "warn"),
+    "standby": ("Standby", "warn"),
+}
+_SIGNALS = {
+    "level": "Levels",
+    "demand": "Demand",
+    "pump_status": "Pump status",
+    "pump_available": "Availability",
+    "pump_flow": "Pump flow",
+}
+_ORDERS = {"on": "forced on", "off": "forced off", "unavailable": "out of service"}
+
+
+@dataclass(frozen=True)
+class _LinkRow:
+    id: str
+    now: str
+    on: bool
+    next: str
+    warning: str
+    strip: charts.Chart | None
+
+
+@dataclass(frozen=True)
+class _TankCard:
+    id: str
+    level: float | None
+    band: tuple[float, float]
+    warning: str
+    chart: charts.Chart
+
+
+def render_page(site: Site, overview: Overview, connected: bool) -> str:
+    """`connected`: whether the daemon has its broker."""
+    view = _View(site, overview)
+    plan, now = view.plan, overview.time
+    label, tone = _STATES.get(overview.state, (overview.state, "warn"))
+    return render(
+        "operator.html",
+        site,
+        overview=overview,
+        state=label,
+        tone=tone,
+        connected=connected,
+        advisory=site.config.control.mode == "advisory",
+        plan=plan,
+        warnings=view.warnings(),
+        orders=view.orders(),
+        price=float(plan.problem.prices_per_kwh[view.step].mean()) if plan else None,
+        prices=plan
+        and charts.with_now(
+            charts.price_chart(view.ahead, view.edges, plan.problem.prices_per_kwh), now
+        ),
+        links=[view.link(column) for column in range(len(site.commanded))],
+        tanks=[view.tank(n) for n in range(len(site.tanks))],
+        ages=view.ages(),
+        max_age_s=site.config.control.max_age_s,
+        script=_SCRIPT,
+    )
+
+
+class _View:
+    def __init__(self, site: Site, overview: Overview) -> None:
+        self.site, self.overview, now = site, overview, overview.time
+        plan = overview.decision.plan if overview.decision else None
+        if plan and (plan.problem.steps[-1].end <= now or not _fits(site, plan)):
+            plan = None
+        self.plan = plan
+        steps = plan.problem.steps if plan else ()
+        self.edges = [*(step.start for step in steps), *(step.end for step in steps[-1:])]
+        self.step = sum(step.end <= now for step in steps)
+        end = steps[-1].end if steps else now + timedelta(hours=site.config.horizon.hours)
+        self.ahead = TimeAxis(site.step_start(now), end, site.clock.zone)
+        self.around = TimeAxis(now - timedelta(hours=24), end, site.clock.zone, most_ticks=5)
+
+    def warnings(self) -> list[str]:
+        """The alarms, and each breach that the plan expects and no alarm has named."""
+        messages = [alarm.message for alarm in self.overview.alarms]
+        for breach in self.plan.breaches if self.plan else ():
+            message = breach_json(self.site, breach)["message"]
+            if not any(message in known for known in messages):
+                messages.append(f"From {self._clock(breach.time)} the plan expects that {message}.")
+        return messages
+
+    def orders(self) -> list[str]:
+        return [
+            (f"Pump {o.pump} {_ORDERS[o.action]}" if o.pump else "Controller paused")
+            + (f" from {self._clock(o.start)}" if o.start > self.overview.time else "")
+            + f" until {self._clock(o.until)}"
+            for o in self.overview.overrides
+            if o.action == "pause" or o.action in _ORDERS
+        ]
+
+    def link(self, column: int) -> _LinkRow:
+        link, overview = self.site.commanded[column], self.overview
+        setpoint = next((s for s in overview.setpoints if s.subject == link), None)
+        running = overview.pumps_running.get(link)
+        command = None
+        if setpoint:
+            command = setpoint.on * (setpoint.speed if setpoint.kind == "pump" else 1.0)
+        elif self.plan and self.site.config.control.mode == "advisory":
+            command = float(self.plan.commands[self.step, column])
+        now = "local" if command is None else self._setting(column, command)
+        differs = running is not None and (command is None or running != (command > 0))
+        warning = f"is {'running' if running else 'stopped'}" if differs else ""
+        return _LinkRow(
+            link, now, bool(command), self._next(column, command), warning, self._strip(column)
+        )
+
+    def tank(self, n: int) -> _TankCard:
+        site, limits = self.site, self.site.tanks[n]
+        metre, level = site.network.units.length_m, self.overview.levels.get(limits.id)
+        history = list(self.overview.level_history.get(limits.id, ()))
+        if level and not level.estimated:
+            history.append((level.time, level.level_m))
+        series: dict[str, charts.Series] = {
+            "measured": ([time for time, _ in history], np.array([m for _, m in history]))
+        }
+        if plan := self.plan:
+            expected_m = np.append(plan.problem.state.levels_m[n], plan.outcome.levels_m[:, n])
+            series["predicted"] = (self.edges, expected_m)
+        warning = "no reading" if level is None else "estimated" if level.estimated else ""
+        if level and not limits.min_level_m - 0.005 <= level.level_m <= limits.max_level_m + 0.005:
+            side = "below" if level.level_m < limits.min_level_m else "above"
+            warning = ", ".join(filter(None, [warning, f"{side} band"]))
+        return _TankCard(
+            limits.id,
+            level.level_m / metre if level else None,
+            (limits.min_level_m / metre, limits.max_level_m / metre),
+            warning,
+            charts.with_now(charts.level_chart(site, n, self.around, series), self.overview.time),
+        )
+
+    def ages(self) -> dict[str, list[tuple[str, float]]]:
+        """Seconds since each tag was heard, by kind. A level is listed even if it never was."""
+        groups: dict[str, dict[str, float]] = {name: {} for name in _SIGNALS.values()}
+        groups["Levels"] = {tank.id: math.inf for tank in self.site.tanks}
+        for (signal, subject), age_s in self.overview.telemetry_age_s.items():
+            groups[_SIGNALS[signal]][subject] = age_s
+        return {name: list(ages.items()) for name, ages in groups.items() if ages}
+
+    def _setting(self, column: int, command: float) -> str:
+        if column >= len(self.site.pumps):
+            return "open" if command else "closed"
+        if command and self.site.pumps[column].variable_speed:
+            return f"on {command:.0%}"
+        return "on" if command else "off"
+
+    def _next(self, column: int, command: float | None) -> str:
+        if not self.plan:
+            return ""
+        now = "" if command is None else self._setting(column, command)
+        for step, planned in zip(self.plan.problem.steps, self.plan.commands, strict=True):
+            setting = self._setting(column, planned[column])
+            if step.start > self.overview.time and setting != now:
+                return f"{setting} at {self._clock(step.start, '%H:%M')}"
+        return "no change"
+
+    def _strip(self, column: int) -> charts.Chart | None:
+        if not (plan := self.plan):
+            return None
+        duty, prices = plan.commands[:, column], None
+        if column < len(self.site.pumps):
+            duty = duty / self.site.pumps[column].max_speed
+            prices = plan.problem.prices_per_kwh[:, self.site.pump_columns[column]]
+        strip = charts.schedule_strip(self.ahead, self.edges, duty, prices)
+        return charts.with_now(strip, self.overview.time)
+
+    def _clock(self, moment: datetime, form: str = "%a %H:%M") -> str:
+        return moment.astimezone(self.site.clock.zone).strftime(form)
+
+
+def _fits(site: Site, plan: Plan) -> bool:
+    """Just after a reload, the plan in hand may be for another set of pumps or tanks."""
+    shape = (plan.commands.shape[1], plan.outcome.levels_m.shape[1])
+    return shape == (len(site.commanded), len(site.tanks))

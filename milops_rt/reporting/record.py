@@ -1,0 +1,91 @@
+"""What a network did, step by step: the matter of every report."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from milops_rt.arrays import Floats
+from milops_rt.planning.plan import Breach, Plan
+from milops_rt.reporting.zone_demand import ZoneDemand
+from milops_rt.site.model import Site
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Arrays have a row for each step. Tanks and pumps are all the network's, in its order."""
+
+    starts: tuple[datetime, ...]
+    durations_s: Floats
+    commands: Floats
+    """For each of `Site.commanded`, what held for most of the step: a speed, 1 for open, or 0."""
+    initial_levels_m: Floats
+    levels_m: Floats
+    """At the step's end."""
+    lowest_levels_m: Floats
+    highest_levels_m: Floats
+    demand_m3: Floats
+    """Of the whole network."""
+    running_s: Floats
+    speeds: Floats
+    """The mean while running."""
+    pump_starts: Floats
+    pumped_m3: Floats
+    energy_kwh: Floats
+    prices_per_kwh: Floats
+    costs: Floats
+    """Of each pump's energy."""
+    peak_cost: float
+    lowest_pressures: Mapping[str, tuple[float, datetime]]
+    """For each watched node: metres, and when."""
+    breaches: tuple[Breach, ...]
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.sum()) + self.peak_cost
+
+    @property
+    def end(self) -> datetime:
+        return self.starts[-1] + timedelta(seconds=float(self.durations_s[-1]))
+
+    @property
+    def edges(self) -> list[datetime]:
+        return [*self.starts, self.end]
+
+
+def plan_record(site: Site, plan: Plan) -> Record:
+    """What EPANET says a plan does. Starts are counted as the plan counts them."""
+    problem, outcome = plan.problem, plan.outcome
+    starts = tuple(step.start for step in problem.steps)
+    demand, on = ZoneDemand(site), outcome.running_s > 0
+    before = on[-1].copy()
+    if problem.histories is not None:
+        before = on[0].copy()
+        for pump, column in zip(site.pumps, site.pump_columns, strict=True):
+            before[column] = pump.id in problem.histories and problem.histories[pump.id].on
+    pressures_m = np.where(outcome.failed[:, None], np.inf, outcome.lowest_pressures_m)
+    return Record(
+        starts=starts,
+        durations_s=problem.durations_s,
+        commands=plan.commands,
+        initial_levels_m=problem.state.levels_m,
+        levels_m=outcome.levels_m,
+        lowest_levels_m=outcome.lowest_levels_m,
+        highest_levels_m=outcome.highest_levels_m,
+        demand_m3=np.array([demand.flows_m3s(p).sum() * p.duration_s for p in problem.periods]),
+        running_s=outcome.running_s,
+        speeds=np.where(outcome.speeds > 0, outcome.speeds, on.astype(float)),
+        pump_starts=(on & ~np.vstack([before, on[:-1]])).astype(float),
+        pumped_m3=outcome.pumped_m3,
+        energy_kwh=outcome.energy_kwh,
+        prices_per_kwh=problem.prices_per_kwh,
+        costs=outcome.energy_kwh * problem.prices_per_kwh,
+        peak_cost=problem.peak_cost(outcome.energy_kwh),
+        lowest_pressures={
+            node: (float(column.min()), starts[int(column.argmin())])
+            for node, column in zip(site.setup.watched_nodes, pressures_m.T, strict=True)
+            if np.isfinite(column.min())
+        },
+        breaches=plan.breaches,
+    )

@@ -1,0 +1,60 @@
+"""A replay as JSON: a plan's keys for what the plant did, and the comparison with the baseline."""
+
+from typing import Any
+
+from milops_rt.planning.plan_json import breach_json, local_time, steps_json
+from milops_rt.reporting.record import Record
+from milops_rt.reporting.replay_result import ReplayResult, by_day
+from milops_rt.site.model import Site
+
+
+def replay_json(site: Site, result: ReplayResult) -> dict[str, Any]:
+    record, baseline, saving = result.record, result.baseline, result.saving
+    return {
+        "status": "breaches_limits" if record.breaches else "verified",
+        **_totals(site, record),
+        "baseline_cost": round(baseline.cost, 4),
+        "storage_credit": round(saving.storage_credit, 4),
+        "saving": round(saving.saving, 4),
+        "saving_percent": None if saving.fraction is None else round(100 * saving.fraction, 2),
+        "baseline": {"name": result.baseline_name, **_totals(site, baseline)},
+        "start": local_time(site, record.starts[0]),
+        "end": local_time(site, record.end),
+        "solver": result.solver,
+        "solve_seconds": round(sum(cycle.seconds for cycle in result.cycles), 3),
+        "latency_seconds": {name: round(value, 3) for name, value in result.latency_s.items()},
+        "decisions": result.states,
+        "notes": list(result.notes),
+        "days": [
+            {
+                "date": day.date.isoformat(),
+                "cost": round(day.cost, 4),
+                "baseline_cost": round(day.baseline_cost, 4),
+                "energy_kwh": round(day.energy_kwh, 3),
+                "baseline_energy_kwh": round(day.baseline_energy_kwh, 3),
+            }
+            for day in by_day(site, result)
+        ],
+        "steps": _steps(site, record),
+    }
+
+
+def _totals(site: Site, record: Record) -> dict[str, Any]:
+    starts = zip(site.network.pumps, record.pump_starts.sum(axis=0), strict=True)
+    return {
+        "cost": round(record.cost, 4),
+        "peak_cost": round(record.peak_cost, 4),
+        "energy_kwh": round(float(record.energy_kwh.sum()), 3),
+        "starts": {pump.id: round(count) for pump, count in starts},
+        "breaches": [breach_json(site, breach) for breach in record.breaches],
+    }
+
+
+def _steps(site: Site, record: Record) -> list[dict[str, Any]]:
+    steps = steps_json(site, record.starts, record.commands, record.levels_m)
+    for k, step in enumerate(steps):
+        step["cost"] = round(float(record.costs[k].sum()), 6)
+        step["energy_kwh"] = round(float(record.energy_kwh[k].sum()), 4)
+        for pump, running_s in zip(site.pumps, record.running_s[k, site.pump_columns], strict=True):
+            step["pumps"][pump.id]["running_minutes"] = round(float(running_s) / 60, 2)
+    return steps

@@ -1,0 +1,139 @@
+"""The HTML report of a replay or a plan: one file, with no script and no outside asset."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from milops_rt.network.model import DAY_S
+from milops_rt.planning.plan import Plan
+from milops_rt.planning.plan_json import breach_json
+from milops_rt.reporting import charts
+from milops_rt.reporting.axes import TimeAxis
+from milops_rt.reporting.network_map import draw_map
+from milops_rt.reporting.pages import render
+from milops_rt.reporting.record import Record, plan_record
+from milops_rt.reporting.replay_result import ReplayResult, by_day
+from milops_rt.reporting.writing import write_text
+from milops_rt.site.model import CUT_OFF_M, Site
+
+_LOWEST_NODES = 8
+_LEGIBLE_DAYS = 15
+
+
+@dataclass(frozen=True)
+class _Timeline:
+    """The charts of a stretch of steps."""
+
+    axis: TimeAxis
+    prices: charts.Chart | None
+    strips: dict[str, charts.Chart]
+    levels: dict[str, charts.Chart]
+
+
+@dataclass(frozen=True)
+class _Pressure:
+    node: str
+    lowest: float
+    floor: float | None
+    time: datetime
+    baseline: float | None
+    breached: bool
+
+
+def write_plan_report(site: Site, plan: Plan, path: Path) -> None:
+    values = _shared(site, plan_record(site, plan), None)
+    write_text(path, render("report.html", site, result=None, plan=plan, **values))
+
+
+def write_replay_report(site: Site, result: ReplayResult, path: Path) -> None:
+    values, days = _shared(site, result.record, result.baseline), by_day(site, result)
+    axis = TimeAxis(result.record.starts[0], result.record.end, site.clock.zone, most_ticks=7)
+    edges = [*(day.start for day in days), axis.end]
+    costs = np.array([(day.cost, day.baseline_cost) for day in days])
+    cycles = result.cycles
+    page = render(
+        "report.html",
+        site,
+        result=result,
+        plan=None,
+        daily=charts.bar_chart(axis, edges, {"running": costs[:, 0], "baseline-bar": costs[:, 1]}),
+        latency=charts.spike_chart(
+            axis, ([cycle.time for cycle in cycles], np.array([cycle.seconds for cycle in cycles]))
+        ),
+        **values,
+    )
+    write_text(path, page)
+
+
+def _shared(site: Site, record: Record, baseline: Record | None) -> dict[str, Any]:
+    steps, week = len(record.starts), 7 * DAY_S // site.step_s
+    firsts = range(0, steps, week) if steps * site.step_s > _LEGIBLE_DAYS * DAY_S else ()
+    breached = {b.subject for b in record.breaches if b.kind in ("pressure", "supply")}
+    pressures = _pressures(site, record, baseline, breached)
+    return {
+        "site_tanks": site.tanks,
+        "pumps": site.network.pumps,
+        "record": record,
+        "baseline": baseline,
+        "whole": _timeline(site, record, baseline, 0, steps),
+        "weeks": [_timeline(site, record, baseline, k, min(k + week, steps)) for k in firsts],
+        "breaches": _breaches(site, record),
+        "baseline_breaches": _breaches(site, baseline) if baseline else [],
+        "pressures": pressures,
+        "map": draw_map(site.network, [row.node for row in pressures], breached),
+    }
+
+
+def _timeline(
+    site: Site, record: Record, baseline: Record | None, first: int, last: int
+) -> _Timeline:
+    rows, edges = slice(first, last), record.edges[first : last + 1]
+    axis, prices = TimeAxis(edges[0], edges[-1], site.clock.zone), record.prices_per_kwh[rows]
+    duty = (record.speeds * record.running_s / record.durations_s[:, None])[rows]
+    duty = duty / np.maximum(record.speeds.max(axis=0), 1.0)
+    strips = {
+        pump.id: charts.schedule_strip(axis, edges, duty[:, n], prices[:, n])
+        for n, pump in enumerate(site.network.pumps)
+    }
+    for n, link in enumerate(site.links, len(site.pumps)):
+        strips[link] = charts.schedule_strip(axis, edges, record.commands[rows, n], None)
+    levels_m = {
+        style: np.vstack([run.initial_levels_m, run.levels_m])[first : last + 1]
+        for style, run in (("baseline", baseline), ("measured", record))
+        if run
+    }
+    levels = {
+        tank.id: charts.level_chart(
+            site, n, axis, {s: (edges, m[:, n]) for s, m in levels_m.items()}
+        )
+        for n, tank in enumerate(site.tanks)
+    }
+    price_chart = charts.price_chart(axis, edges, prices) if prices.size else None
+    return _Timeline(axis, price_chart, strips, levels)
+
+
+def _breaches(site: Site, record: Record) -> list[tuple[datetime, str]]:
+    return [(breach.time, breach_json(site, breach)["message"]) for breach in record.breaches]
+
+
+def _pressures(
+    site: Site, record: Record, baseline: Record | None, breached: set[str]
+) -> list[_Pressure]:
+    """The nodes that came nearest their floors; where there are none, the lowest."""
+    unit_m, floors_m = site.network.units.pressure_m, site.pressure_floors_m
+    lowest, others = record.lowest_pressures, baseline.lowest_pressures if baseline else {}
+    nearest = sorted(lowest, key=lambda node: lowest[node][0] - floors_m[node])[:_LOWEST_NODES]
+    return [
+        _Pressure(
+            node,
+            lowest[node][0] / unit_m,
+            floors_m[node] / unit_m if floors_m[node] > CUT_OFF_M else None,
+            lowest[node][1],
+            others[node][0] / unit_m if node in others else None,
+            node in breached,
+        )
+        for node in nearest
+    ]

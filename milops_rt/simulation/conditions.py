@@ -1,0 +1,27 @@
+"""The demand and prices that the plant meets. The controller has only its forecasts of them."""
+
+from datetime import datetime
+
+import numpy as np
+
+from milops_rt.arrays import Floats
+from milops_rt.forecasts.peak import PeakMeter
+from milops_rt.forecasts.prices import Prices
+from milops_rt.site.model import Site
+
+
+class Conditions:
+    def __init__(self, site: Site) -> None:
+        self._site, self.prices = site, Prices(site)
+
+    def prices_per_kwh(self, start: datetime, duration_s: int) -> Floats:
+        return np.asarray(self.prices.actual([(start, duration_s)])[0])
+
+    def demand_factors(self, start: datetime, duration_s: int) -> Floats:
+        return np.ones(len(self._site.zones) + 1)
+
+    def peak_charge(self, edges: list[datetime], energy_kwh: Floats) -> float:
+        meter = PeakMeter(self._site)
+        for start, end, used_kwh in zip(edges, edges[1:], energy_kwh.tolist(), strict=False):
+            meter.observe(start, end, used_kwh)
+        return meter.charge

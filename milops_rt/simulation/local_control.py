@@ -1,0 +1,42 @@
+"""What the PLCs do with no setpoint: the file's own controls, or level rules if it has none."""
+
+import numpy as np
+
+from milops_rt.arrays import Bools, Floats
+from milops_rt.control.level_rules import LevelRules
+from milops_rt.network.model import CLOSED, Pump
+from milops_rt.network.outcome import Period
+from milops_rt.site.model import Site
+
+
+def controlled_by_file(site: Site) -> list[bool]:
+    """For each commanded link: whether a control, a rule or a speed pattern switches it."""
+    network = site.network
+    switched = {*network.automatic_links(()), *(p.id for p in network.pumps if p.speed_pattern)}
+    return [link in switched for link in site.commanded]
+
+
+def initial_commands(site: Site) -> Floats:
+    links = [site.network.links[link] for link in site.commanded]
+    return np.array(
+        [
+            k.initial_state if isinstance(k, Pump) else float(k.initial_state != CLOSED)
+            for k in links
+        ]
+    )
+
+
+class LocalControl:
+    def __init__(self, site: Site) -> None:
+        by_file = controlled_by_file(site)
+        self._rules = None if any(by_file) else LevelRules(site)
+        self._as_in_file = np.where(by_file, np.nan, initial_commands(site))
+
+    def commands(
+        self, levels_m: Floats, previous: Floats, period: Period, tripped: Bools
+    ) -> Floats:
+        """One for each commanded link; NaN leaves it to EPANET's controls."""
+        if self._rules is None:
+            return self._as_in_file.copy()
+        forced = np.where(tripped, 0.0, np.nan)
+        return self._rules.commands(levels_m, previous, period=period, forced=forced)

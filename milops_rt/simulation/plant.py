@@ -1,0 +1,196 @@
+"""The simulated plant: EPANET, with PLCs that follow setpoints and sensors that report."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, replace
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from milops_rt.arrays import Bools, Floats
+from milops_rt.control.messages import Reading, Setpoint
+from milops_rt.network.model import CLOSED
+from milops_rt.network.outcome import Period, State
+from milops_rt.network.simulator import Simulator
+from milops_rt.planning.problem import Step
+from milops_rt.reporting.record import Record
+from milops_rt.reporting.zone_demand import ZoneDemand
+from milops_rt.simulation.conditions import Conditions
+from milops_rt.simulation.imperfections import Imperfections, Outage
+from milops_rt.simulation.ledger import Ledger, Tick
+from milops_rt.simulation.local_control import LocalControl, initial_commands
+from milops_rt.simulation.wear import wear_pumps
+from milops_rt.site.model import Site
+
+TICK_S = 300
+"""How often the PLCs look at their levels."""
+
+_PERFECT = Imperfections()
+_SECOND = timedelta(seconds=1)
+_SETPOINT_TIMES = ("valid_from", "valid_until")
+
+
+def finer_step_s(site: Site) -> int:
+    """Half the hydraulic step of the controller's model, and at most five minutes."""
+    network = site.network
+    model_s = min(site.setup.hydraulic_step_s or network.hydraulic_step_s, network.pattern_step_s)
+    return max(min(model_s // 2, TICK_S), 1)
+
+
+class Plant:
+    """Shares nothing with a controller but the site. Not for use by two threads at once."""
+
+    def __init__(
+        self,
+        site: Site,
+        start: datetime,
+        imperfections: Imperfections = _PERFECT,
+        *,
+        conditions: Conditions | None = None,
+        levels_m: Floats | None = None,
+        hydraulic_step_s: int | None = None,
+    ) -> None:
+        self.site, self.imperfections = site, imperfections
+        self.time = start.astimezone(UTC).replace(microsecond=0)
+        self.levels_m = site.initial_state.levels_m if levels_m is None else levels_m
+        step_s = hydraulic_step_s or finer_step_s(site)
+        self.tick_s = max(step_s, TICK_S)
+        self._conditions = conditions or Conditions(site)
+        self._simulator = Simulator(site.network, replace(site.setup, hydraulic_step_s=step_s))
+        head_factors = imperfections.head_factors(len(site.network.pumps))
+        self._energy_factors = wear_pumps(self._simulator, head_factors)
+        self._demand, self._local = ZoneDemand(site), LocalControl(site)
+        self._ledger = Ledger(site, self.levels_m)
+        self._setpoints: dict[str, list[Setpoint]] = {link: [] for link in site.commanded}
+        self._states = initial_commands(site)
+        self._link_states: Floats | None = None
+        self._last: Tick | None = None
+        self._demands_m3s = np.zeros(len(site.zones) + 1)
+
+    @property
+    def commanded(self) -> tuple[str, ...]:
+        """The links that are under a setpoint now; the others are under local control."""
+        return tuple(link for link in self.site.commanded if self._in_force(link))
+
+    def apply(self, setpoints: Iterable[Setpoint]) -> None:
+        """Each takes over from the link's last one at its `valid_from`."""
+        for setpoint in setpoints:
+            if (held := self._setpoints.get(setpoint.subject)) is not None:
+                held[:] = [*(s for s in held if s.valid_from < setpoint.valid_from), setpoint]
+
+    def advance_to(self, time: datetime) -> None:
+        time = time.replace(microsecond=0)
+        while self.time < time:
+            self._tick(min(time, self._next_event()))
+
+    def readings(self) -> list[Reading]:
+        """What the sensors show now. Flows are means over the minutes that have just ended."""
+        site, now = self.site, self.time
+        levels_m = self.levels_m + self.imperfections.level_errors_m(now, len(site.tanks))
+        readings = [
+            Reading("level", tank.id, level_m, now)
+            for tank, level_m in zip(site.tanks, levels_m.tolist(), strict=True)
+        ]
+        for pump, tripped in zip(site.pumps, self._tripped(), strict=False):
+            readings.append(Reading("pump_available", pump.id, float(not tripped), now))
+        return readings + (self._meter_readings(self._last) if self._last else [])
+
+    def record(self) -> Record:
+        return self._ledger.record(self.time, self._conditions.peak_charge)
+
+    def demand_factors(self, start: datetime, duration_s: int) -> Floats:
+        """The true demand over a span, past or future, as factors on the file's."""
+        recorded = self._conditions.demand_factors(start, duration_s)
+        middle = start + timedelta(seconds=duration_s // 2)
+        return recorded * self.imperfections.demand_factors(middle, len(recorded))
+
+    def export_state(self) -> dict[str, Any]:
+        return {
+            "time": self.time.isoformat(),
+            "levels_m": self.levels_m.tolist(),
+            "states": self._states.tolist(),
+            "link_states": None if self._link_states is None else self._link_states.tolist(),
+            "setpoints": [
+                asdict(s) | {key: getattr(s, key).isoformat() for key in _SETPOINT_TIMES}
+                for held in self._setpoints.values()
+                for s in held
+            ],
+            "ledger": self._ledger.export_state(),
+        }
+
+    def restore_state(self, state: Mapping[str, Any]) -> None:
+        self.time = datetime.fromisoformat(state["time"])
+        self.levels_m, self._states = np.array(state["levels_m"]), np.array(state["states"])
+        self._link_states = None if state["link_states"] is None else np.array(state["link_states"])
+        self.apply(
+            Setpoint(**s | {key: datetime.fromisoformat(s[key]) for key in _SETPOINT_TIMES})
+            for s in state["setpoints"]
+        )
+        self._ledger.restore_state(state["ledger"])
+        self._last = None
+
+    def _meter_readings(self, last: Tick) -> list[Reading]:
+        site, ended = self.site, self.time - _SECOND
+        readings = [Reading("demand", "total", last.demand_m3s, ended)]
+        for zone, flow_m3s in zip(site.zones, self._demands_m3s.tolist(), strict=False):
+            readings.append(Reading("demand", zone.name, flow_m3s, ended))
+        flows_m3s = last.outcome.pumped_m3[0] / last.step.duration_s
+        for n, pump in enumerate(site.network.pumps):
+            running = float(last.outcome.speeds[0, n] > 0)
+            readings.append(Reading("pump_status", pump.id, running, ended))
+            readings.append(Reading("pump_flow", pump.id, float(flows_m3s[n]), ended))
+        return readings
+
+    def _tick(self, end: datetime) -> None:
+        site, duration_s = self.site, round((end - self.time).total_seconds())
+        step = Step(self.time, duration_s, site.clock.model_time_s(self.time))
+        factors = tuple(self.demand_factors(self.time, duration_s).tolist())
+        period, tripped = Period(step.model_time_s, duration_s, factors), self._tripped()
+        if self._last is None:  # EPANET's controls carry on from each link's present state
+            self._simulator.snapshot(period, self._states, State(self.levels_m, self._link_states))
+        outcome = self._simulator.run([period], self._commands(period, tripped)[None], None)
+        outcome = replace(outcome, energy_kwh=outcome.energy_kwh * self._energy_factors)
+        links_open = [self._simulator.link_state(link) != CLOSED for link in site.links]
+        self._states = np.append(outcome.speeds[0, site.pump_columns], links_open)
+        self._demands_m3s = self._demand.flows_m3s(period)
+        prices = self._conditions.prices_per_kwh(self.time, duration_s)
+        demand_m3s = float(self._demands_m3s.sum())
+        self._last = Tick(step, outcome, self._states, tripped, prices, demand_m3s)
+        self._ledger.add(self._last)
+        self.time, self.levels_m = end.astimezone(UTC), outcome.levels_m[0]
+        self._link_states = outcome.link_states[0]
+
+    def _commands(self, period: Period, tripped: Bools) -> Floats:
+        commands = np.full(len(self.site.commanded), np.nan)
+        for n, link in enumerate(self.site.commanded):
+            if setpoint := self._in_force(link):
+                commands[n] = setpoint.on * (setpoint.speed if setpoint.kind == "pump" else 1.0)
+        if (free := np.isnan(commands)).any():
+            commands[free] = self._local.commands(self.levels_m, self._states, period, tripped)[
+                free
+            ]
+        return np.where(tripped, 0.0, commands)
+
+    def _in_force(self, link: str) -> Setpoint | None:
+        held = self._setpoints[link]
+        while len(held) > 1 and held[1].valid_from <= self.time:
+            del held[0]
+        return held[0] if held and held[0].valid_from <= self.time < held[0].valid_until else None
+
+    def _outages(self) -> tuple[Outage, ...]:
+        return self.imperfections.outages_near(self.time, [pump.id for pump in self.site.pumps])
+
+    def _tripped(self) -> Bools:
+        out = {outage.pump for outage in self._outages() if outage.start <= self.time < outage.end}
+        return np.array([link in out for link in self.site.commanded])
+
+    def _next_event(self) -> datetime:
+        """The next tick or step, unless a setpoint or an outage begins or ends before it."""
+        site, step_start = self.site, self.site.step_start(self.time)
+        into_s = round((self.time - step_start).total_seconds())
+        waits_s = [self.tick_s - into_s % self.tick_s, site.step_s - into_s]
+        spans = [(s.valid_from, s.valid_until) for held in self._setpoints.values() for s in held]
+        spans += [(outage.start, outage.end) for outage in self._outages()]
+        waits_s += [math.ceil((t - self.time).total_seconds()) for span in spans for t in span]
+        return self.time + timedelta(seconds=min(wait_s for wait_s in waits_s if wait_s > 0))
