@@ -34,7 +34,7 @@ class TimeAxis:
     def x(self, moments: Iterable[datetime]) -> Floats:
         seconds = np.array([moment.timestamp() for moment in moments], dtype=float)
         first, last = self.start.timestamp(), self.end.timestamp()
-        return (seconds - first) / max(last - first, 1.0) * WIDTH
+        return np.asarray((seconds - first) / max(last - first, 1.0) * WIDTH)
 
     @cached_property
     def ticks(self) -> list[Tick]:
@@ -68,7 +68,7 @@ class ValueAxis:
         return cls(low - margin, high + margin)
 
     def y(self, values: ArrayLike) -> Floats:
-        return (self.high - np.asarray(values, dtype=float)) / (self.high - self.low) * HEIGHT
+        return np.asarray(np.subtract(self.high, values) / (self.high - self.low) * HEIGHT)
 
     @property
     def ticks(self) -> list[Tick]:

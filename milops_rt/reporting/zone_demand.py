@@ -26,4 +26,4 @@ class ZoneDemand:
             flows += bases * self._network.multiplier(
                 pattern, period.model_time_s, period.duration_s
             )
-        return flows * np.array(period.demand_factors or 1.0)
+        return np.asarray(flows * np.array(period.demand_factors or 1.0))

@@ -20,11 +20,12 @@ def wear_pumps(simulator: Simulator, head_factors: Floats) -> Floats:
     for pump, factor in zip(network.pumps, head_factors.tolist(), strict=True):
         index = project("getlinkindex", pump.id)
         if pump.head_curve:
-            flows, heads = project("getcurve", project("getheadcurveindex", index))
+            as_new = int(project("getlinkvalue", index, LinkValue.HEAD_CURVE))
+            flows, heads = project("getcurve", as_new)
             project("addcurve", name := f"~milops-worn-{index}")
             curve = project("getcurveindex", name)
             project("setcurve", curve, list(flows), [head * factor for head in heads], len(heads))
-            project("setheadcurveindex", index, curve)
+            project("setlinkvalue", index, LinkValue.HEAD_CURVE, curve)
         else:
             power = project("getlinkvalue", index, LinkValue.RATED_POWER)
             project("setlinkvalue", index, LinkValue.RATED_POWER, power * factor)
