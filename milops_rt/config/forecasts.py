@@ -91,6 +91,8 @@ class TariffConfig(RateConfig):
     """Local time at which tomorrow's prices come out. A replay hides them until then."""
     date_order: DateOrder | None = None
     """`dmy` or `mdy`, for a price file whose dates could be read either way."""
+    decimal_mark: Literal[".", ","] | None = None
+    """`.` or `,`, for a price file whose numbers could be read either way."""
     timezone: TimeZone | None = None
     """Zone of a price file's times if they have no offset; the header's, else `site.timezone`."""
     peak_price_per_kw: float = Field(0.0, ge=0)
@@ -121,6 +123,8 @@ class DemandConfig(Section):
     """Flow unit of recorded demand, such as `m3/h`; the header's, else the network file's."""
     date_order: DateOrder | None = None
     """`dmy` or `mdy`, for a demand file whose dates could be read either way."""
+    decimal_mark: Literal[".", ","] | None = None
+    """`.` or `,`, for a demand file whose numbers could be read either way."""
     timezone: TimeZone | None = None
     """Zone of a demand file's times if they have no offset; the header's, else `site.timezone`."""
     margin_sigmas: float = Field(3.0, ge=0, le=10)

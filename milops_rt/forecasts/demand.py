@@ -11,6 +11,7 @@ from milops_rt.arrays import Floats
 from milops_rt.forecasts import profile
 from milops_rt.forecasts.file_patterns import TOTAL, FilePatterns
 from milops_rt.forecasts.meter import Meter
+from milops_rt.forecasts.recorded import RecordedDemand
 from milops_rt.forecasts.timeline import HOUR_S, Minutes, Span, offset_s
 from milops_rt.forecasts.zones import zone_factors
 from milops_rt.site.model import Site
@@ -22,6 +23,8 @@ class DemandForecast:
         self._patterns = FilePatterns(site)
         self._meters = {name: Meter(self._patterns, name) for name in self._patterns.meters}
         self._inferred = Meter(self._patterns, TOTAL)
+        self.imported: RecordedDemand | None = None
+        """Stands in for the hours, before the one being asked in, that have no telemetry."""
 
     def observe(self, zone: str, flow_m3s: float, time: datetime) -> None:
         if zone in self._meters and math.isfinite(flow_m3s):
@@ -51,9 +54,12 @@ class DemandForecast:
             if name == TOTAL:
                 past = np.where(np.isnan(past), self._inferred.ratios(hours), past)
             past[hours > this_hour] = np.nan
+            if self.imported:
+                unknown = np.isnan(past) & (hours < this_hour)
+                past[unknown] = self.imported.hourly_ratios(name, hours[unknown])
             if np.isnan(past).all():
                 continue
-            file = self._patterns.hourly_demand_m3s(name, hours).reshape(-1, 24)
+            file = self._patterns.mean_over_m3s(name, hours * HOUR_S, HOUR_S).reshape(-1, 24)
             known_hours = this_hour - first_day * 24 + (not np.isnan(past[hours == this_hour][0]))
             forecast = profile.forecast(past.reshape(-1, 24) * file, file, first_day, known_hours)
             ratios[:, n] = minutes.means(forecast.ratios.ravel()[hours_ahead - hours[0]])

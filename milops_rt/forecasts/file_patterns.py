@@ -6,7 +6,6 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from milops_rt.arrays import Floats, Ints
-from milops_rt.forecasts.timeline import HOUR_S
 from milops_rt.site.model import Site
 
 TOTAL = "total"
@@ -47,12 +46,24 @@ class FilePatterns:
             flows += base_m3s * self.multipliers(pattern, wall_s)
         return flows
 
-    def hourly_demand_m3s(self, meter: str, hours: Ints) -> Floats:
-        """The mean over each of these hours of the local clock."""
-        grain_s = max(int(np.gcd.reduce([HOUR_S, self._step_s, self._start_s, self._zero_s])), 60)
-        moments_s = hours[:, None] * HOUR_S + np.arange(0, HOUR_S, grain_s)
-        return np.asarray(self.demand_m3s(meter, moments_s).mean(axis=1))
+    def mean_over_m3s(self, meter: str, wall_s: Ints, lengths_s: Ints | int) -> Floats:
+        """The mean demand over intervals that start at these times."""
+        starts_s = (wall_s - self._zero_s) % self._period_s + self._start_s
+        volumes_m3 = np.zeros(wall_s.shape)
+        for pattern, base_m3s in self._bases_m3s[meter].items():
+            volumes_m3 += base_m3s * (
+                self._integral_s(pattern, starts_s + lengths_s)
+                - self._integral_s(pattern, starts_s)
+            )
+        return volumes_m3 / lengths_s
 
     def mean_demand_m3s(self, meter: str) -> float:
         bases = self._bases_m3s[meter].items()
         return float(sum(base_m3s * self._patterns[pattern].mean() for pattern, base_m3s in bases))
+
+    def _integral_s(self, pattern: str | None, times_s: Ints) -> Floats:
+        values = self._patterns[pattern]
+        sums = np.cumsum(np.append(0.0, values))
+        steps, into_s = np.divmod(times_s, self._step_s)
+        cycles, index = np.divmod(steps, len(values))
+        return np.asarray((cycles * sums[-1] + sums[index]) * self._step_s + values[index] * into_s)

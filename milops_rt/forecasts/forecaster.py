@@ -15,6 +15,7 @@ from milops_rt.forecasts.demand import DemandForecast
 from milops_rt.forecasts.margins import Margins
 from milops_rt.forecasts.peak import PeakMeter
 from milops_rt.forecasts.prices import Prices
+from milops_rt.forecasts.recorded import RecordedDemand, load_demand
 from milops_rt.forecasts.timeline import Span
 from milops_rt.site.model import Site
 
@@ -50,12 +51,14 @@ class Forecaster:
         self._balance = WaterBalance(site.network)
         self._margins = Margins(site)
         self._peak = PeakMeter(site)
+        if site.config.demand.history:
+            self._demand.imported = load_demand(site, site.config.demand.history)
 
     def outlook(self, now: datetime, spans: Sequence[Span]) -> Outlook:
         """What is expected over `spans`, from what was known at `now`."""
         prices = self.prices.known(now, spans)
         with self._lock:
-            factors, error_m3s = self._demand.factors(now, spans)
+            factors, error_m3s = self._expected_demand(now, spans)
             return Outlook(
                 prices_per_kwh=prices.per_kwh,
                 demand_factors=factors,
@@ -103,12 +106,22 @@ class Forecaster:
         with self._lock:
             self._peak.observe(start, end, energy_kwh)
 
+    def receive_prices(self, payload: bytes | str, now: datetime) -> int:
+        """Take an MQTT message of prices, and return how many it held."""
+        return self.prices.receive(payload, now)
+
+    def learn_history(self, recorded: RecordedDemand, before: datetime) -> None:
+        """Learn from what was recorded before a moment, in place of `demand.history`."""
+        with self._lock:
+            self._demand.imported = recorded.until(before)
+
     def export_state(self) -> dict[str, Any]:
         """All that has been learnt, as JSON can hold it."""
         with self._lock:
             return {
                 "version": STATE_VERSION,
                 "demand": self._demand.export_state(),
+                "prices": self.prices.export_state(),
                 "margins": self._margins.export_state(),
                 "peak": self._peak.export_state(),
             }
@@ -122,5 +135,9 @@ class Forecaster:
             )
         with self._lock:
             self._demand.restore_state(state["demand"])
+            self.prices.restore_state(state.get("prices", {}))
             self._margins.restore_state(state["margins"])
             self._peak.restore_state(state["peak"])
+
+    def _expected_demand(self, now: datetime, spans: Sequence[Span]) -> tuple[Floats, float]:
+        return self._demand.factors(now, spans)

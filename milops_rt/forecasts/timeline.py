@@ -86,6 +86,20 @@ class Series:
         keep = self.ends_s > time_s
         return Series(self.starts_s[keep], self.ends_s[keep], self.values[keep])
 
+    def until(self, time_s: float) -> "Series":
+        count = np.searchsorted(self.starts_s, time_s)
+        ends_s = np.minimum(self.ends_s[:count], int(time_s))
+        return Series(self.starts_s[:count], ends_s, self.values[:count])
+
+    def rows(self) -> list[tuple[int, int, float]]:
+        columns = self.starts_s.tolist(), self.ends_s.tolist(), self.values.tolist()
+        return list(zip(*columns, strict=True))
+
+    @classmethod
+    def from_rows(cls, rows: Sequence[Sequence[float]]) -> "Series":
+        starts_s, ends_s, values = np.array(rows, dtype=float).reshape(-1, 3).T
+        return cls(starts_s.astype(np.int64), ends_s.astype(np.int64), values)
+
     def updated(self, newer: "Series") -> "Series":
         """With `newer`'s values wherever it has some."""
         edges = np.unique(

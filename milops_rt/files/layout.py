@@ -1,0 +1,165 @@
+"""Where a sheet has its title, its header and its times."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
+
+from milops_rt.errors import InputError
+from milops_rt.files import dates
+from milops_rt.files.numbers import is_number, parse_number
+from milops_rt.files.sheets import SAMPLE_ROWS, Cell, Row, Sheet
+
+_TIME_OF_DAY = re.compile(r"\d\d?[:h]\d\d.*|\d\d? ?[ap]m", re.IGNORECASE)
+_UNIT = re.compile(r"[\[(].*[\])]|[^\s/]+ ?/ ?\w+|gpm|mgd|cfs|lps", re.IGNORECASE)
+_TIME_HEADER = re.compile(r"date|time|datum|zeit|start|epoch|unix|^ts$", re.IGNORECASE)
+_END_HEADER = re.compile(r"(?i:(?<![a-z])(end|to|until|bis|ende|fin)(?![a-z]))|End")
+_SPREADSHEET_ZERO = datetime(1899, 12, 30)
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    date: int
+    clock: int | None = None
+    """A column that holds the time of day apart from the date."""
+    end: int | None = None
+    counted: bool = False
+    """Times are numbers: seconds or milliseconds since 1970, or a spreadsheet's days."""
+
+    @cached_property
+    def indices(self) -> frozenset[int]:
+        return frozenset(n for n in (self.date, self.clock, self.end) if n is not None)
+
+    def text(self, row: Row) -> str:
+        text = _counted(row.cell(self.date)) if self.counted else str(row.cell(self.date))
+        if self.clock is not None:
+            text = dates.join_date_and_time(text, str(row.cell(self.clock)))
+        return text if self.end is None else f"{text} - {row.cell(self.end)}"
+
+    def interval(self, row: Row) -> tuple[dates.Stamp, dates.Stamp | None] | None:
+        return dates.parse_interval(self.text(row))
+
+
+@dataclass(frozen=True)
+class Layout:
+    title: str
+    """Whatever stands above the header."""
+    headers: list[str]
+    """Empty if there is no header."""
+    times: TimeColumns
+    body: list[Row]
+
+
+def count_timed_rows(rows: list[Row]) -> int:
+    """How many rows have a time and something else: most of them, if they were split rightly."""
+    return sum(
+        len(row.cells) > 1 and any(_is_date(cell) or _counted(cell) for cell in row.cells[:10])
+        for row in rows
+    )
+
+
+def find_layout(sheet: Sheet) -> Layout:
+    top = sheet.rows[:SAMPLE_ROWS]
+    times = _time_columns(top)
+    if times is None or all(len(row.cells) < 2 for row in top):
+        raise InputError(
+            f"{sheet.source}: found no column of dates and times beside a column of values. "
+            "Give one row for each time, as in: 2024-05-09 13:00,0.12"
+        )
+    first = _first_data_row(top, times)
+    above = top[:first]
+    headers = _headers(above, times)
+    if times.end is not None and not _is_an_end(headers, times):
+        times = TimeColumns(times.date, times.clock)
+    title = " ".join(str(cell) for row in above for cell in row.cells)
+    return Layout(title, headers, times, _body(sheet.rows[first:], above, times))
+
+
+def _is_date(cell: Cell) -> bool:
+    return isinstance(cell, str) and dates.parse_interval(cell) is not None
+
+
+def _counted(cell: Cell) -> str:
+    """A number that could be a time between 2000 and 2100, as text; else nothing."""
+    number = parse_number(cell, ".") or parse_number(cell, ",") or 0.0
+    for per_second in (1, 1000):
+        if 946684800 <= number / per_second < 4102444800:
+            return datetime.fromtimestamp(round(number / per_second), UTC).isoformat()
+    if 36526 <= number < 73051:
+        return (_SPREADSHEET_ZERO + timedelta(minutes=round(number * 1440))).isoformat()
+    return ""
+
+
+def _time_columns(rows: list[Row]) -> TimeColumns | None:
+    dated = Counter(n for row in rows for n, cell in enumerate(row.cells[:20]) if _is_date(cell))
+    counted = Counter(n for row in rows for n, cell in enumerate(row.cells[:2]) if _counted(cell))
+    for n, count in counted.most_common(1):
+        named = any(_TIME_HEADER.search(str(row.cell(n))) for row in rows)
+        if named and count > 2 * max(dated.values(), default=0):
+            return TimeColumns(n, counted=True)
+    if not dated:
+        return None
+    first, *others = sorted(n for n, count in dated.items() if 2 * count > max(dated.values()))
+    timed = [row for row in rows if _is_date(row.cell(first))]
+
+    def holds_clock_times(n: int) -> bool:
+        clocks = (TimeColumns(first, n).interval(row) for row in timed)
+        written = (_TIME_OF_DAY.fullmatch(str(row.cell(n))) for row in timed)
+        return n >= 0 and 2 * sum(map(all, zip(clocks, written, strict=True))) > len(timed)
+
+    clock = next(filter(holds_clock_times, (first + 1, first + 2, first - 1)), None)
+    end = first + 1 if clock is None and first + 1 in others else None
+    return TimeColumns(first, clock, end)
+
+
+def _is_an_end(headers: list[str], times: TimeColumns) -> bool:
+    """A second column of times may instead be the same moment in another zone."""
+    return times.date + 1 < len(headers) and bool(_END_HEADER.search(headers[times.date + 1]))
+
+
+def _first_data_row(rows: list[Row], times: TimeColumns) -> int:
+    """A date in the title does not start the data: a header follows it."""
+    start = TimeColumns(times.date, times.clock, counted=times.counted)
+    timed = [n for n, row in enumerate(rows) if start.interval(row)] or [0]
+    valued = (n for n in timed if any(map(is_number, _values(rows[n], times))))
+    first = next(valued, timed[0])
+    while first > 0 and str(rows[first - 1].cell(times.date))[:1].isdigit():
+        if first - 1 not in timed and not any(map(is_number, _values(rows[first - 1], times))):
+            break
+        first -= 1
+    return first
+
+
+def _values(row: Row, times: TimeColumns) -> list[Cell]:
+    return [cell for n, cell in enumerate(row.cells) if n not in times.indices]
+
+
+def _headers(above: list[Row], times: TimeColumns) -> list[str]:
+    """A row of units under the names is joined to them."""
+    rows = [row for row in above if len(row.cells) > 1]
+    if not rows:
+        return []
+    names = [_label(cell) for cell in rows[-1].cells]
+    units = [str(cell) for cell in _values(rows[-1], times) if cell != ""]
+    if len(rows) > 1 and len(rows[-2].cells) >= len(names) and all(map(_UNIT.fullmatch, units)):
+        return [
+            f"{_label(cell)} [{unit}]"
+            if (unit := str(rows[-1].cell(n)).strip("[]()"))
+            else _label(cell)
+            for n, cell in enumerate(rows[-2].cells)
+        ]
+    return names
+
+
+def _label(cell: Cell) -> str:
+    return " ".join(cell.split()) if isinstance(cell, str) else f"{cell:.12g}"
+
+
+def _body(rows: list[Row], above: list[Row], times: TimeColumns) -> list[Row]:
+    """Without comments, repeats of the header, and the totals and notes at the foot."""
+    repeats = [row.cells for row in above]
+    rows = [r for r in rows if r.cells not in repeats and not str(r.cells[0]).startswith("# ")]
+    while rows and not times.interval(rows[-1]) and not times.text(rows[-1])[:1].isdigit():
+        rows.pop()
+    return rows
