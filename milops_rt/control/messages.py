@@ -3,13 +3,45 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Literal
+from typing import Literal, get_args
 
 from milops_rt.planning.plan import Plan
 
 Signal = Literal["level", "demand", "pump_status", "pump_available", "pump_flow"]
 Source = Literal["optimised", "previous_plan", "fallback"]
 ControlState = Literal["starting", "optimised", "previous_plan", "fallback", "blind", "paused"]
+Rejection = Literal[
+    "unknown_tag",
+    "bad_quality",
+    "not_finite",
+    "out_of_range",
+    "unknown_age",
+    "future",
+    "stale",
+    "out_of_order",
+    "jump",
+]
+Trigger = Literal[
+    "levels", "step", "operator", "pump", "level_deviation", "level_rules", "reconfigured"
+]
+AlarmName = Literal[
+    "level_missing",
+    "level_estimated",
+    "sensor_frozen",
+    "level_outside_band",
+    "pump_unavailable",
+    "pump_tripped",
+    "pump_not_following",
+    "solver_failed",
+    "predicted_breach",
+    "forecast",
+    "no_plan",
+    "store_failed",
+]
+
+REJECTIONS: tuple[Rejection, ...] = get_args(Rejection)
+TRIGGERS: tuple[Trigger, ...] = get_args(Trigger)
+ALARMS: tuple[AlarmName, ...] = get_args(AlarmName)
 
 
 @dataclass(frozen=True)
@@ -65,6 +97,10 @@ class Decision:
     setpoints: tuple[Setpoint, ...]
     """What to publish. Empty when blind or paused, and in advisory mode."""
     alarms: tuple[Alarm, ...] = ()
+    trigger: Trigger = "step"
+    valid_until: datetime | None = None
+    """The end of the step that was decided."""
+    solver_failure: str | None = None
 
 
 @dataclass(frozen=True)
@@ -93,3 +129,8 @@ class Overview:
     telemetry_age_s: Mapping[tuple[Signal, str], float] = field(default_factory=dict)
     cost_today: float = 0.0
     """The model's estimate for what has run since local midnight."""
+    setpoints: tuple[Setpoint, ...] = ()
+    """Those in force."""
+    ready: bool = False
+    """A plan, or the level rules, cover this moment."""
+    running_hours: Mapping[str, float] = field(default_factory=dict)

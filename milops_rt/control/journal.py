@@ -1,0 +1,62 @@
+"""What the controller asks of its store."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import Any, Protocol
+
+from milops_rt.control.ladder import Inputs
+from milops_rt.control.messages import Decision, Override, Reading
+from milops_rt.control.tags import TagKey
+from milops_rt.site.model import Site
+
+_SPACING = timedelta(seconds=60)
+_MOST_WAITING = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """What has happened since the last one, and the state that it led to."""
+
+    time: datetime
+    site: Site
+    state: Mapping[str, Any]
+    readings: Sequence[Reading] = ()
+    orders: Sequence[Override] = ()
+    decision: Decision | None = None
+    inputs: Inputs | None = None
+    """None when the decision was to give no plan."""
+
+
+class Journal(Protocol):
+    @property
+    def fault(self) -> str | None:
+        """What is wrong with the store, while it is."""
+
+    def last_state(self) -> Mapping[str, Any] | None:
+        """The state in the last entry that was written."""
+
+    def write(self, entry: Entry) -> None:
+        """All of the entry or none of it. A failure sets `fault`, and never raises."""
+
+
+@dataclass
+class ReadingBuffer:
+    """Readings on their way to the journal: one a minute for each tag, and every switch."""
+
+    _waiting: list[Reading] = field(default_factory=list)
+    _last: dict[TagKey, tuple[datetime, float]] = field(default_factory=dict)
+
+    def add(self, reading: Reading, now: datetime) -> None:
+        key, time = (reading.signal, reading.subject), reading.time or now
+        if last := self._last.get(key):
+            switched = key[0] in ("pump_status", "pump_available") and reading.value != last[1]
+            if abs(time - last[0]) < _SPACING and not switched:
+                return
+        if len(self._waiting) < _MOST_WAITING:
+            self._last[key] = (time, reading.value)
+            self._waiting.append(Reading(*key, reading.value, time))
+
+    def take(self) -> list[Reading]:
+        taken, self._waiting = self._waiting, []
+        return taken

@@ -1,0 +1,40 @@
+"""The setpoints that the PLCs hold."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from datetime import datetime
+
+from milops_rt.control.memory import Memory
+from milops_rt.control.messages import Setpoint
+
+
+class SetpointLog:
+    def __init__(self, memory: Memory) -> None:
+        self._setpoints = memory.setpoints
+
+    def issue(self, setpoints: Iterable[Setpoint]) -> None:
+        """Each one replaces whatever was to hold from its start on."""
+        new = {setpoint.subject: setpoint for setpoint in setpoints}
+        kept = [
+            replace(old, valid_until=min(old.valid_until, new[old.subject].valid_from))
+            if old.subject in new
+            else old
+            for old in self._setpoints
+        ]
+        self._setpoints[:] = [s for s in (*kept, *new.values()) if s.valid_from < s.valid_until]
+
+    def withdraw_after(self, moment: datetime) -> None:
+        self._setpoints[:] = [s for s in self._setpoints if s.valid_from <= moment]
+
+    def forget_before(self, moment: datetime) -> None:
+        self._setpoints[:] = [s for s in self._setpoints if s.valid_until > moment]
+
+    def in_force(self, moment: datetime) -> dict[str, Setpoint]:
+        return {s.subject: s for s in self._setpoints if s.valid_from <= moment < s.valid_until}
+
+    def wanted(self, subject: str, moment: datetime) -> set[bool]:
+        """The states asked of a pump now, and next if that is decided already."""
+        return {s.on for s in self._setpoints if s.subject == subject and s.valid_until > moment}
+
+    def changes(self) -> set[datetime]:
+        return {time for s in self._setpoints for time in (s.valid_from, s.valid_until)}

@@ -1,0 +1,116 @@
+"""The model, run beside the plant with what the pumps really do."""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from itertools import pairwise
+
+import numpy as np
+
+from milops_rt.arrays import Floats
+from milops_rt.control.levels import Levels
+from milops_rt.control.memory import Memory, PumpPast
+from milops_rt.control.pump_history import history_at, note_state
+from milops_rt.forecasts.forecaster import Forecaster, Outlook
+from milops_rt.network.outcome import Outcome, Period, State
+from milops_rt.network.simulator import Simulator
+from milops_rt.planning.problem import PumpHistory
+from milops_rt.site.model import Site
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """A time over which no command changed, as the model ran it."""
+
+    start: datetime
+    end: datetime
+    commands: Floats
+    """NaN where nothing is known, and the file's controls stood in."""
+    outlook: Outlook
+    changes_m: Floats
+    outcome: Outcome
+
+    @property
+    def seconds(self) -> int:
+        return round((self.end - self.start).total_seconds())
+
+
+class Shadow:
+    """Fills in levels between and in place of readings, and counts pumps' starts and hours."""
+
+    def __init__(
+        self,
+        site: Site,
+        memory: Memory,
+        levels: Levels,
+        forecaster: Forecaster,
+        commands_at: Callable[[datetime], Floats],
+    ) -> None:
+        self._site, self._memory, self._levels = site, memory, levels
+        self._forecaster, self._commands_at = forecaster, commands_at
+        self._simulator = Simulator(site.network, site.setup)
+        self._automatic = site.network.automatic_links(site.commanded)
+
+    def advance(self, until: datetime, changes: set[datetime]) -> list[Stretch]:
+        """Run on to `until`. Commands may differ at each of `changes`."""
+        memory = self._memory
+        # Beyond this no estimate may be used, however long the process has stood still.
+        longest = self._levels.longest_unmeasured + timedelta(seconds=2 * self._site.step_s)
+        end = min(until, (memory.time or until) + longest)
+        stretches = list(self._run(end, changes, memory.pasts))
+        for stretch in stretches:
+            self._levels.move(stretch.changes_m, stretch.changes_m / stretch.seconds)
+            states = stretch.outcome.link_states[0].tolist()
+            memory.link_states = dict(zip(self._automatic, states, strict=True))
+        if end < until:
+            memory.tracks.clear()
+            memory.ledger = None
+        memory.time = max(until, memory.time or until)
+        return stretches
+
+    def foresee(
+        self, start: datetime, changes: set[datetime]
+    ) -> tuple[State, dict[str, PumpHistory]]:
+        """Where levels and pumps will stand at `start`. Call only when no level is missing."""
+        pasts = copy.deepcopy(self._memory.pasts)
+        self._note(pasts, self._memory.time or start)
+        levels_m, link_states = self._levels.best_m(), self._link_states()
+        for stretch in self._run(start, changes, pasts):
+            levels_m, link_states = levels_m + stretch.changes_m, stretch.outcome.link_states[0]
+        histories = {pump.id: history_at(pasts.get(pump.id), start) for pump in self._site.pumps}
+        return State(levels_m, link_states), histories
+
+    def _run(
+        self, until: datetime, changes: set[datetime], pasts: dict[str, PumpPast]
+    ) -> Iterator[Stretch]:
+        site, state = self._site, State(self._levels.modelled_m(), self._link_states())
+        for start, end in pairwise(self._cuts(self._memory.time or until, until, changes)):
+            seconds, commands = round((end - start).total_seconds()), self._note(pasts, start)
+            for pump, command in zip(site.pumps, commands.tolist(), strict=False):
+                if command > 0:
+                    pasts[pump.id].running_s += seconds
+            outlook = self._forecaster.outlook(start, [(start, seconds)])
+            factors = tuple(outlook.demand_factors[0].tolist())
+            period = Period(site.clock.model_time_s(start), seconds, factors)
+            outcome = self._simulator.run([period], commands[None], state)
+            after = state if outcome.failed[0] else outcome.state_after(0)
+            yield Stretch(start, end, commands, outlook, after.levels_m - state.levels_m, outcome)
+            state = after
+
+    def _note(self, pasts: dict[str, PumpPast], time: datetime) -> Floats:
+        commands = self._commands_at(time)
+        for pump, command in zip(self._site.pumps, commands.tolist(), strict=False):
+            if not np.isnan(command):
+                note_state(pasts, pump.id, command > 0, time)
+        return commands
+
+    def _cuts(self, start: datetime, end: datetime, changes: set[datetime]) -> list[datetime]:
+        if end <= start:
+            return []
+        first, step = self._site.step_start(start), timedelta(seconds=self._site.step_s)
+        boundaries = (first + k * step for k in range((end - first) // step + 1))
+        return sorted({start, end, *(t for t in (*changes, *boundaries) if start < t < end)})
+
+    def _link_states(self) -> Floats:
+        return np.array([self._memory.link_states.get(link, np.nan) for link in self._automatic])

@@ -1,0 +1,109 @@
+"""When to plan again without waiting for the next step."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from milops_rt.arrays import Floats
+from milops_rt.control.level_rules import LevelRules
+from milops_rt.control.messages import Decision, Trigger
+from milops_rt.control.situation import Situation
+from milops_rt.planning.plan import Plan
+
+_ORDER_INTERVAL_S = 1.0
+
+
+@dataclass(frozen=True)
+class Premises:
+    """What a decision took as given."""
+
+    orders: Hashable
+    pumps: Hashable
+
+    @classmethod
+    def at(cls, situation: Situation, moment: datetime) -> "Premises":
+        orders = situation.overrides.standing(moment)
+        return cls(
+            frozenset((order, order.start <= moment) for order in orders),
+            tuple(
+                (situation.telemetry.available(pump.id), situation.faults.fault(pump.id, moment))
+                for pump in situation.site.pumps
+            ),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """A decision that has been made, and what it rests on."""
+
+    decision: Decision
+    start: datetime
+    until: datetime
+    premises: Premises
+    notes: tuple[str, ...] = ()
+    rule_limits: Floats | None = None
+    """Under the level rules, what they were not free to switch."""
+    rule_call: tuple[bool, ...] = ()
+    """And what the levels called for."""
+
+
+def find_trigger(
+    situation: Situation,
+    rules: LevelRules,
+    standing: Standing,
+    now: datetime,
+    since_last_s: float,
+) -> Trigger | None:
+    """`since_last_s` is the time since the last plan that was made between steps."""
+    decision, moment = standing.decision, max(now, standing.start)
+    premises, sighted = Premises.at(situation, moment), not situation.levels.missing(now)
+    if premises.orders != standing.premises.orders and since_last_s >= _ORDER_INTERVAL_S:
+        return "operator"
+    if decision.state in ("starting", "blind"):
+        return "levels" if sighted else None
+    if decision.state == "paused":
+        return None
+    rested = since_last_s >= situation.site.config.control.replan_interval_s
+    if premises.pumps != standing.premises.pumps and (
+        rested or _runs_a_barred_pump(situation, now)
+    ):
+        return "pump"
+    if not (rested and sighted) or now < standing.start:
+        return None
+    if decision.plan:
+        return "level_deviation" if _off_path(situation, decision.plan) else None
+    assert standing.rule_limits is not None
+    call = rule_call(rules, situation.levels.best_m(), standing.rule_call, standing.rule_limits)
+    return "level_rules" if call != standing.rule_call else None
+
+
+def rule_call(
+    rules: LevelRules, levels_m: Floats, was_on: tuple[bool, ...], limits: Floats
+) -> tuple[bool, ...]:
+    """What the level rules would switch on, and then which pumps' tanks are in danger."""
+    on = rules.called_for(levels_m, np.array(was_on[: len(limits)]), limits)
+    return (*on.tolist(), *(rules.in_danger(levels_m) & ~np.isnan(limits)).tolist())
+
+
+def _runs_a_barred_pump(situation: Situation, now: datetime) -> bool:
+    """No rate limit keeps a run command on a pump that has tripped or is out of service."""
+    return any(
+        True in situation.setpoints.wanted(pump.id, now) and situation.barred(pump.id, now, now)
+        for pump in situation.site.pumps
+    )
+
+
+def _off_path(situation: Situation, plan: Plan) -> bool:
+    """Inside a step a level may swing beyond the straight line, as far as the simulation did."""
+    step, outcome, site = plan.problem.steps[0], plan.outcome, situation.site
+    elapsed_s = ((situation.memory.time or step.start) - step.start).total_seconds()
+    first_m, last_m = plan.problem.state.levels_m, outcome.levels_m[0]
+    line_m = first_m + (last_m - first_m) * min(max(elapsed_s / step.duration_s, 0.0), 1.0)
+    dip_m = np.maximum(np.minimum(first_m, last_m) - outcome.lowest_levels_m[0], 0)
+    rise_m = np.maximum(outcome.highest_levels_m[0] - np.maximum(first_m, last_m), 0)
+    heights_m = np.array([tank.height_m for tank in site.network.tanks])
+    allowed_m = heights_m * site.config.control.deviation_percent / 100
+    off_m = situation.levels.best_m() - line_m
+    return bool(((off_m < -allowed_m - dip_m) | (off_m > allowed_m + rise_m)).any())

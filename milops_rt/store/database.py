@@ -1,0 +1,207 @@
+"""The daemon's journal: one SQLite file, written one whole entry at a time."""
+
+import hashlib
+import sqlite3
+import threading
+import zlib
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from itertools import count
+from pathlib import Path
+from typing import Any, Self
+
+import structlog
+
+from milops_rt.control.journal import Entry
+from milops_rt.control.messages import Decision
+from milops_rt.control.records import inputs_json
+from milops_rt.planning.plan_json import plan_json
+from milops_rt.site.model import Site
+from milops_rt.store.folder_lock import lock_folder
+from milops_rt.store.schema import FILE_NAME, TABLES, pack, stored_version, unpack
+
+_DAY_S = 86400
+_DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+log = structlog.get_logger()
+
+
+class _Damaged(Exception):
+    pass
+
+
+class Store:
+    """Raises `InputError` if another controller has the folder, or its file is of a newer schema.
+
+    No other trouble with the file stops control: it shows in `fault`, and writes are tried again.
+    """
+
+    def __init__(self, folder: Path, retention_days: int = 90) -> None:
+        self.path, self.retention_days = folder / FILE_NAME, retention_days
+        self._folder_lock, self._lock = lock_folder(folder), threading.Lock()
+        self._connection: sqlite3.Connection | None = None
+        self._state: Mapping[str, Any] | None = None
+        self._failure: str | None = None
+        self._set_aside: str | None = None
+        self._first_write_s: float | None = None
+        self._closed = False
+        try:
+            self._open()
+        except (sqlite3.Error, OSError) as error:
+            self._fail(error)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def fault(self) -> str | None:
+        return self._failure or self._set_aside
+
+    def last_state(self) -> Mapping[str, Any] | None:
+        """As it was when the file was opened."""
+        return self._state
+
+    def write(self, entry: Entry) -> None:
+        with self._lock:
+            if self._closed:
+                return
+            try:
+                connection = self._connection or self._open()
+                with connection:
+                    self._insert(connection, entry)
+                    self._prune(connection, entry)
+            except (sqlite3.Error, OSError) as error:
+                self._fail(error)
+                return
+            self._failure = None
+            self._first_write_s = self._first_write_s or entry.time.timestamp()
+            if entry.time.timestamp() - self._first_write_s > _DAY_S:
+                self._set_aside = None
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            self._disconnect()
+            self._folder_lock.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _open(self) -> sqlite3.Connection:
+        try:
+            return self._connect()
+        except (_Damaged, sqlite3.DatabaseError) as error:
+            if not _is_damage(error):
+                self._disconnect()
+                raise
+            self._move_aside(error)
+        return self._connect()
+
+    def _connect(self) -> sqlite3.Connection:
+        connection = sqlite3.connect(self.path, timeout=1.0, check_same_thread=False)
+        self._connection = connection
+        version = stored_version(connection, self.path)
+        if version == 0 and connection.execute("SELECT 1 FROM sqlite_master").fetchone():
+            raise _Damaged("it is another program's database")
+        if (verdict := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise _Damaged(" ".join(verdict.split()))
+        connection.execute("PRAGMA journal_mode = WAL")
+        connection.execute("PRAGMA synchronous = FULL")
+        if version == 0:
+            connection.executescript(TABLES)
+        row = connection.execute("SELECT state FROM state").fetchone()
+        try:
+            self._state = row and unpack(row[0])
+        except (zlib.error, ValueError, TypeError) as error:
+            raise _Damaged(f"its state cannot be read: {error}") from None
+        return connection
+
+    def _disconnect(self) -> None:
+        if self._connection:
+            self._connection.close()
+        self._connection = None
+
+    def _fail(self, error: Exception) -> None:
+        failure = f"{self.path} cannot be written ({error}); control goes on without a record"
+        if failure != self._failure:
+            log.error("store_failed", path=str(self.path), error=str(error))
+        self._failure = failure
+        if _is_damage(error):
+            self._disconnect()  # opening it again checks it, and sets it aside
+
+    def _move_aside(self, error: Exception) -> None:
+        self._disconnect()
+        stem = f"{FILE_NAME}.damaged-{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
+        names = (self.path.with_name(f"{stem}-{n}") for n in count(1))
+        aside = next(path for path in names if not path.exists())
+        for suffix in ("-wal", "-shm", ""):
+            if (part := Path(f"{self.path}{suffix}")).exists():
+                part.rename(f"{aside}{suffix}")
+        log.error("store_damaged", path=str(self.path), kept_as=str(aside), error=str(error))
+        self._first_write_s = None
+        self._set_aside = f"the state file was damaged ({error}), and is kept as {aside}"
+
+    def _insert(self, connection: sqlite3.Connection, entry: Entry) -> None:
+        time = entry.time.timestamp()
+        connection.execute("REPLACE INTO state VALUES (1, ?, ?)", (time, pack(entry.state)))
+        readings = [
+            ((r.time or entry.time).timestamp(), r.signal, r.subject, float(r.value))
+            for r in entry.readings
+        ]
+        orders = [
+            (time, o.action, o.pump, o.start.timestamp(), o.until.timestamp()) for o in entry.orders
+        ]
+        _append(connection, "readings", readings)
+        _append(connection, "orders", orders)
+        if entry.decision:
+            _insert_decision(connection, entry, entry.decision)
+
+    def _prune(self, connection: sqlite3.Connection, entry: Entry) -> None:
+        """A little more goes than comes, so a clock that leaps ahead cannot empty the file."""
+        oldest = entry.time.timestamp() - self.retention_days * _DAY_S
+        added = {"readings": len(entry.readings), "orders": len(entry.orders)}
+        if entry.decision:
+            added |= {"decisions": 1, "setpoints": len(entry.site.commanded)}
+        for table, rows in added.items():
+            connection.execute(
+                f"DELETE FROM {table} WHERE rowid IN "
+                f"(SELECT rowid FROM {table} WHERE time < ? ORDER BY time LIMIT ?)",
+                (oldest, 4 * rows),
+            )
+        if entry.decision and connection.execute("SELECT count(*) FROM sites").fetchone()[0] > 1:
+            connection.execute("DELETE FROM sites WHERE digest NOT IN (SELECT site FROM decisions)")
+
+
+def _is_damage(error: Exception) -> bool:
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    return isinstance(error, _Damaged) or code in _DAMAGED
+
+
+def _append(connection: sqlite3.Connection, table: str, rows: Sequence[tuple[Any, ...]]) -> None:
+    if rows:
+        connection.executemany(f"INSERT INTO {table} VALUES ({','.join('?' * len(rows[0]))})", rows)
+
+
+def _insert_decision(connection: sqlite3.Connection, entry: Entry, decision: Decision) -> None:
+    head = (decision.time.timestamp(), decision.plan_id)
+    outcome = (decision.state, decision.reason, decision.trigger, decision.solver_failure)
+    inputs = entry.inputs and pack(inputs_json(entry.inputs))
+    plan = decision.plan and pack(plan_json(entry.site, decision.plan))
+    site = _insert_site(connection, entry.site)
+    _append(connection, "decisions", [(*head, *outcome, site, inputs, plan)])
+    for s in decision.setpoints:
+        window = (s.valid_from.timestamp(), s.valid_until.timestamp())
+        row = (*head, s.kind, s.subject, s.on, s.speed, *window, s.source)
+        _append(connection, "setpoints", [row])
+
+
+def _insert_site(connection: sqlite3.Connection, site: Site) -> str:
+    """The configuration and the network as they were, so that a decision outlasts their files."""
+    config = site.config.model_dump(mode="json", exclude_unset=True, exclude={"mqtt", "http"})
+    blob = pack({"config": config, "inp": site.network.text})
+    digest = hashlib.sha256(blob).hexdigest()
+    connection.execute("INSERT OR IGNORE INTO sites VALUES (?, ?)", (digest, blob))
+    return digest
