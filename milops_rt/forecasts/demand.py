@@ -7,14 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from milops_rt.arrays import Floats
-from milops_rt.forecasts import profile
+from milops_rt.arrays import Floats, Ints
+from milops_rt.forecasts.correction import correct
 from milops_rt.forecasts.file_patterns import TOTAL, FilePatterns
 from milops_rt.forecasts.meter import Meter
+from milops_rt.forecasts.profile import HISTORY_DAYS, daily_shapes
 from milops_rt.forecasts.recorded import RecordedDemand
+from milops_rt.forecasts.smoothing import without_spikes
 from milops_rt.forecasts.timeline import HOUR_S, Minutes, Span, offset_s
 from milops_rt.forecasts.zones import zone_factors
 from milops_rt.site.model import Site
+
+_WEEK_H = 168
+_MOST_HOURS_AHEAD = 5 * _WEEK_H
 
 
 class DemandForecast:
@@ -38,32 +43,22 @@ class DemandForecast:
         flow_m3s = float(parts_m3s @ factors) + excess_m3 / span[1]
         hours, counts = np.unique(minutes.wall_s // HOUR_S, return_counts=True)
         for hour, count in zip(hours.tolist(), counts.tolist(), strict=True):
-            self._inferred.add(hour, flow_m3s * count, float(file_m3s[-1]) * count)
+            self._inferred.add(hour, flow_m3s, float(file_m3s[-1]), count)
 
     def factors(self, now: datetime, spans: Sequence[Span]) -> tuple[Floats, float]:
         """By span and zone, and the usual error of the next hour's total in m³/s."""
         minutes = Minutes(spans, self._zone)
-        this_hour, hours_ahead = self._wall_s(now) // HOUR_S, minutes.wall_s // HOUR_S
-        first_day = min(this_hour, int(hours_ahead.min())) // 24 - profile.HISTORY_DAYS
-        last_day = max(this_hour, int(hours_ahead.max())) // 24
+        this_hour, asked = self._wall_s(now) // HOUR_S, minutes.wall_s // HOUR_S
+        asked = np.clip(asked, this_hour - 24, this_hour + _MOST_HOURS_AHEAD)
+        first_day, last_day = this_hour // 24 - HISTORY_DAYS, max(this_hour, asked.max()) // 24
         hours = np.arange(first_day * 24, (last_day + 1) * 24)
         ratios = np.full((len(spans), len(self._meters)), np.nan)
         errors_m3s = np.zeros(len(self._meters))
-        for n, (name, meter) in enumerate(self._meters.items()):
-            past = meter.ratios(hours)
-            if name == TOTAL:
-                past = np.where(np.isnan(past), self._inferred.ratios(hours), past)
-            past[hours > this_hour] = np.nan
-            if self.imported:
-                unknown = np.isnan(past) & (hours < this_hour)
-                past[unknown] = self.imported.hourly_ratios(name, hours[unknown])
-            if np.isnan(past).all():
-                continue
-            file = self._patterns.mean_over_m3s(name, hours * HOUR_S, HOUR_S).reshape(-1, 24)
-            known_hours = this_hour - first_day * 24 + (not np.isnan(past[hours == this_hour][0]))
-            forecast = profile.forecast(past.reshape(-1, 24) * file, file, first_day, known_hours)
-            ratios[:, n] = minutes.means(forecast.ratios.ravel()[hours_ahead - hours[0]])
-            errors_m3s[n] = forecast.error
+        for n, meter in enumerate(self._meters):
+            past = self._record(meter, hours[hours <= this_hour])
+            if not np.isnan(past).all():
+                hourly, errors_m3s[n] = self._forecast(meter, hours, past)
+                ratios[:, n] = minutes.means(hourly[asked - hours[0]])
         error_m3s = max(errors_m3s[-1], np.linalg.norm(errors_m3s[:-1]))
         return zone_factors(ratios, self._file_m3s(minutes)), float(error_m3s)
 
@@ -75,6 +70,43 @@ class DemandForecast:
         for name, meter in self._meters.items():
             meter.restore_state(state["meters"].get(name, []))
         self._inferred.restore_state(state["inferred"])
+
+    def _record(self, meter: str, hours: Ints) -> Floats:
+        """Ratios to the file's demand, each from the best source that has one."""
+        ratios = self._meters[meter].ratios(hours)
+        if meter == TOTAL:
+            ratios[ratios <= 0] = np.nan  # a whole town that draws nothing is a dead meter
+        if self.imported:
+            ratios = np.where(np.isnan(ratios), self._imported(meter, hours, ratios), ratios)
+        if meter == TOTAL and self._inferred:
+            ratios = np.where(np.isnan(ratios), self._inferred.ratios(hours), ratios)
+        return np.maximum(ratios, 0.0)
+
+    def _imported(self, meter: str, hours: Ints, metered: Floats) -> Floats:
+        """An old record is moved up by whole weeks, to end a week or two before the telemetry."""
+        assert self.imported is not None
+        first_hour = hours[~np.isnan(metered)].min(initial=hours[-1])
+        weeks = max((first_hour - self._wall_s(self.imported.end) // HOUR_S) // _WEEK_H - 1, 0)
+        ratios = self.imported.hourly_ratios(meter, hours - weeks * _WEEK_H)
+        ratios[-1] = np.nan  # this hour is not over
+        return np.where((ratios > 0) | (meter != TOTAL), ratios, np.nan)
+
+    def _forecast(self, meter: str, hours: Ints, past: Floats) -> tuple[Floats, float]:
+        """A ratio for each of `hours`, of which `past` covers those up to the present one."""
+        file = self._patterns.mean_over_m3s(meter, hours * HOUR_S, HOUR_S)
+        now = len(past) - 1
+        measured = np.append(past, np.full(len(hours) - len(past), np.nan)) * file
+        measured = without_spikes(measured.reshape(-1, 24), file.reshape(-1, 24))
+        shape, support = map(np.ravel, daily_shapes(measured, file.reshape(-1, 24), hours[0] // 24))
+        measured = measured.ravel()[: now + 1]
+        flows, error_m3s = correct(measured[:now], shape, support)
+        if not np.isnan(measured[now]):
+            hour = int(hours[now])
+            share = self._meters[meter].completeness(hour) or self._inferred.completeness(hour)
+            measured[now] = flows[0] = share * measured[now] + (1 - share) * flows[0]
+            flows[1:], error_m3s = correct(measured, shape, support)
+        flows = np.append(np.where(np.isnan(measured), shape[: now + 1], measured)[:now], flows)
+        return np.divide(flows, file, out=np.ones(len(file)), where=file > 0), error_m3s
 
     def _file_m3s(self, minutes: Minutes) -> Floats:
         flows = (self._patterns.demand_m3s(name, minutes.wall_s) for name in self._meters)
