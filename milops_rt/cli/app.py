@@ -2,7 +2,7 @@
 
 import typer
 
-from milops_rt.cli import check, init, plan
+from milops_rt.cli import check, demo, init, plan, replay, run, simulate
 
 app = typer.Typer(
     help="Run a water utility's pumps at the lowest electricity cost that is safe.",
@@ -19,6 +19,10 @@ def _before_every_command() -> None:
     configure_logging()
 
 
+app.command()(demo.demo)
 app.command()(init.init)
 app.command()(check.check)
 app.command()(plan.plan)
+app.command()(replay.replay)
+app.command()(run.run)
+app.command()(simulate.simulate)

@@ -7,17 +7,20 @@ import numpy as np
 from milops_rt.arrays import Floats
 from milops_rt.forecasts.peak import PeakMeter
 from milops_rt.forecasts.prices import Prices
+from milops_rt.forecasts.recorded import RecordedDemand
 from milops_rt.site.model import Site
 
 
 class Conditions:
-    def __init__(self, site: Site) -> None:
-        self._site, self.prices = site, Prices(site)
+    def __init__(self, site: Site, demand: RecordedDemand | None = None) -> None:
+        self._site, self.demand, self.prices = site, demand, Prices(site)
 
     def prices_per_kwh(self, start: datetime, duration_s: int) -> Floats:
         return np.asarray(self.prices.actual([(start, duration_s)])[0])
 
     def demand_factors(self, start: datetime, duration_s: int) -> Floats:
+        if self.demand:
+            return self.demand.factors(start, duration_s)
         return np.ones(len(self._site.zones) + 1)
 
     def peak_charge(self, edges: list[datetime], energy_kwh: Floats) -> float:

@@ -82,7 +82,17 @@ class Plant:
     def advance_to(self, time: datetime) -> None:
         time = time.replace(microsecond=0)
         while self.time < time:
-            self._tick(min(time, self._next_event()))
+            self._tick(min(time, self.next_event()))
+
+    def next_event(self) -> datetime:
+        """The next tick or step, unless a setpoint or an outage begins or ends before it."""
+        site, step_start = self.site, self.site.step_start(self.time)
+        into_s = round((self.time - step_start).total_seconds())
+        waits_s = [self.tick_s - into_s % self.tick_s, site.step_s - into_s]
+        spans = [(s.valid_from, s.valid_until) for held in self._setpoints.values() for s in held]
+        spans += [(outage.start, outage.end) for outage in self._outages()]
+        waits_s += [math.ceil((t - self.time).total_seconds()) for span in spans for t in span]
+        return self.time + timedelta(seconds=min(wait_s for wait_s in waits_s if wait_s > 0))
 
     def readings(self) -> list[Reading]:
         """What the sensors show now. Flows are means over the minutes that have just ended."""
@@ -184,13 +194,3 @@ class Plant:
     def _tripped(self) -> Bools:
         out = {outage.pump for outage in self._outages() if outage.start <= self.time < outage.end}
         return np.array([link in out for link in self.site.commanded])
-
-    def _next_event(self) -> datetime:
-        """The next tick or step, unless a setpoint or an outage begins or ends before it."""
-        site, step_start = self.site, self.site.step_start(self.time)
-        into_s = round((self.time - step_start).total_seconds())
-        waits_s = [self.tick_s - into_s % self.tick_s, site.step_s - into_s]
-        spans = [(s.valid_from, s.valid_until) for held in self._setpoints.values() for s in held]
-        spans += [(outage.start, outage.end) for outage in self._outages()]
-        waits_s += [math.ceil((t - self.time).total_seconds()) for span in spans for t in span]
-        return self.time + timedelta(seconds=min(wait_s for wait_s in waits_s if wait_s > 0))

@@ -1,0 +1,90 @@
+"""The daemon's own record, as the matter of a replay."""
+
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from milops_rt.arrays import Floats
+from milops_rt.control.messages import Reading
+from milops_rt.errors import InputError
+from milops_rt.forecasts.recorded import RecordedDemand
+from milops_rt.planning.plan_json import local_time
+from milops_rt.site.model import Site
+from milops_rt.store import history
+from milops_rt.store.location import state_dir
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    site: Site
+    """With the prices that the daemon planned with, where its tariff follows a series."""
+    demand: RecordedDemand
+    levels: Mapping[str, Sequence[Reading]]
+
+    def default_start(self) -> datetime:
+        """The first whole step with a level for every tank, and with demand if any is metered."""
+        firsts = [readings[0].time for readings in self.levels.values() if readings[0].time]
+        first = max(firsts + ([self.demand.start] if self.demand else []))
+        return self.site.step_start(first + timedelta(seconds=self.site.step_s - 1))
+
+    def levels_at(self, moment: datetime) -> Floats:
+        levels_m = []
+        for tank in self.site.tanks:
+            known = [r for r in self.levels[tank.id] if r.time and r.time <= moment]
+            if not known:
+                raise InputError(
+                    f"{state_dir(self.site.config)}: no level of tank {tank.id} is recorded by "
+                    f"{local_time(self.site, moment)}. Give a --start from "
+                    f"{local_time(self.site, self.default_start())}."
+                )
+            levels_m.append(known[-1].value)
+        return np.array(levels_m)
+
+
+@contextmanager
+def open_stored(site: Site, *, with_prices: bool = True) -> Iterator[Stored]:
+    """Only reads, so the daemon may be running."""
+    folder, tariff = state_dir(site.config), site.config.tariff
+    levels = defaultdict(list)
+    for reading in history.recorded_readings(folder, "level"):
+        levels[reading.subject].append(reading)
+    if missing := [tank.id for tank in site.tanks if tank.id not in levels]:
+        raise InputError(
+            f"{folder}: no level of tank {missing[0]} is recorded. Set state.dir to the folder of "
+            "a daemon that has run on this network."
+        )
+    flows = history.recorded_readings(folder, "demand")
+    demand = RecordedDemand.from_readings(
+        site, [(reading.subject, reading.time, reading.value) for reading in flows if reading.time]
+    )
+    with tempfile.TemporaryDirectory(prefix="milops-") as scratch:
+        if with_prices and (tariff.file or tariff.from_mqtt):
+            site = _with_recorded_prices(site, folder, Path(scratch, "recorded-prices.csv"))
+        yield Stored(site, demand, {tank.id: levels[tank.id] for tank in site.tanks})
+
+
+def _with_recorded_prices(site: Site, folder: Path, path: Path) -> Site:
+    """They go through a price file, so that the replay hides them until their publication."""
+    tariff, pumps = site.config.tariff, site.network.pumps
+    column = next((n for n, pump in enumerate(pumps) if pump.id not in tariff.pumps), None)
+    if column is None:
+        return site
+    by_step: dict[datetime, float] = {}
+    for step, prices in history.recorded_prices(folder):
+        if len(prices) == len(pumps):
+            by_step.setdefault(site.step_start(step.start), float(prices[column]))
+    if len(by_step) < 2:
+        raise InputError(
+            f"{folder}: too few plans are recorded to take prices from. Give --prices."
+        )
+    rows = (f"{start.isoformat()},{price:.8f}\n" for start, price in sorted(by_step.items()))
+    path.write_text("start,price per kWh\n" + "".join(rows), encoding="utf-8")
+    as_written = {"column": None, "unit": "kWh", "decimal_mark": ".", "surcharge_per_kwh": 0.0}
+    tariff = tariff.model_copy(update={"file": path, "from_mqtt": False, **as_written})
+    return replace(site, config=site.config.model_copy(update={"tariff": tariff}))
