@@ -1,5 +1,6 @@
 """`milops-rt check`."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
@@ -32,8 +33,10 @@ def check(
 ) -> None:
     """Validate the configuration against the network, and try a plan."""
     from milops_rt.commissioning.review import review
+    from milops_rt.logs import configure_logging
     from milops_rt.site.binding import load_site
 
+    configure_logging(logging.ERROR)  # the findings say what the log's warnings would
     site, out = load_site(config, overrides or ()), console()
     counts = Counter[str]()
     if broker:  # first, so that a wrong address or password shows before the wait for a plan

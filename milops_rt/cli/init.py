@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from milops_rt.cli.check import print_findings
 from milops_rt.cli.options import LIMIT_BREACHED
 from milops_rt.cli.output import console
 from milops_rt.errors import InputError
@@ -30,13 +31,13 @@ def init(
     ] = 30,
 ) -> None:
     """Write a commented configuration for a network, and try that it plans."""
-    from milops_rt.cli.check import print_findings
-    from milops_rt.commissioning.plan_checks import check_plan
-    from milops_rt.commissioning.proposal import propose_configuration
-
     path = output or Path(f"{network.stem}.toml")
     if path != _STANDARD_OUTPUT:
         _check_destination(path, network, force)
+
+    from milops_rt.commissioning.plan_checks import check_plan
+    from milops_rt.commissioning.proposal import propose_configuration
+
     errors = console(stderr=True)
     proposal = propose_configuration(network, path.parent, time_limit, errors.print)
     if path == _STANDARD_OUTPUT:

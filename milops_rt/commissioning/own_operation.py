@@ -64,14 +64,14 @@ class Operation:
     @cached_property
     def pump_followers(self) -> dict[str, str]:
         """Valves and pipes that switch when a pump does, each with that pump."""
+        pumps = [pump.id for pump in self.network.pumps if pump.id in self._automatic]
         followers = {}
         for link in self._open_or_closed:
             triggers, changes = self._triggers(link), self._changes(link)
-            for n, pump in enumerate(self.network.pumps):
-                switches = np.diff(self.outcome.speeds[:, n] > 0)
-                shares_triggers = triggers and triggers == self._triggers(pump.id)
-                if shares_triggers or (changes.any() and (changes == switches).all()):
-                    followers[link] = pump.id
+            for pump in pumps:
+                shares_triggers = triggers and triggers == self._triggers(pump)
+                if shares_triggers or (changes.any() and (changes == self._changes(pump)).all()):
+                    followers[link] = pump
                     break
         return followers
 
@@ -108,7 +108,8 @@ class Operation:
         return {(c.when, c.node, c.threshold) for c in self.network.controls if c.link == link}
 
     def _changes(self, link: str) -> Bools:
-        return np.diff(self.outcome.link_states[:, self._automatic.index(link)] != CLOSED)
+        changes: Bools = np.diff(self.outcome.link_states[:, self._automatic.index(link)] != CLOSED)
+        return changes
 
 
 def own_operation(network: Network) -> Operation:

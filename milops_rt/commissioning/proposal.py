@@ -57,7 +57,7 @@ def _try(draft: Draft, inp: str, folder: Path, time_limit_s: float) -> Proposal:
         eased_site = _site(eased, inp, folder)
         eased_plan = Planner(eased_site).verify(first_day(eased_site), plan.commands)
         if not eased_plan.breaches:  # else the levels of a failed day would become limits
-            draft, site, plan = eased, eased_site, eased_plan
+            draft, site, plan = eased, eased_site, replace(eased_plan, stats=plan.stats)
     return Proposal(draft, to_toml(draft, inp), site, plan)
 
 

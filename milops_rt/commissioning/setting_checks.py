@@ -93,10 +93,11 @@ def check_solver(site: Site) -> Iterator[Finding]:
 def check_connections(site: Site) -> Iterator[Finding]:
     mqtt, http = site.config.mqtt, site.config.http
     levels = [tag for tag in TopicMap(site).tags if tag.signal == "level"]
-    advisory = site.config.control.mode == "advisory"
+    mode = site.config.control.mode
+    published = "plans only" if mode == "advisory" else "setpoints"
     yield ok(
-        f"In {site.config.control.mode} mode, the daemon reads {counted(len(levels), 'level')} "
-        f"from {mqtt.host}:{mqtt.port} and publishes plans{', but no' if advisory else ' and'} setpoints."
+        f"In {mode} mode, the daemon will read {counted(len(levels), 'level')} from "
+        f"{mqtt.host}:{mqtt.port} and publish {published}."
     )
     try:
         check_credentials(mqtt, site.source)

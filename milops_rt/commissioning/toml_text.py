@@ -101,7 +101,7 @@ def _tanks(draft: Draft) -> Iterator[str]:
 
 
 def _control(draft: Draft) -> Iterator[str]:
-    mqtt, network = MqttConfig(), draft.network
+    mqtt, network = MqttConfig.model_validate({}), draft.network
     yield "[control]"
     yield 'mode = "advisory"  # publishes plans only; "control" publishes setpoints too'
     yield "\n[mqtt]"

@@ -1,0 +1,138 @@
+import tomllib
+from datetime import UTC, datetime
+from pathlib import Path
+
+import pytest
+
+from milops_rt.commissioning.draft import PLACEHOLDER_PRICES, ease, propose
+from milops_rt.commissioning.own_operation import own_operation
+from milops_rt.commissioning.toml_text import to_toml
+from milops_rt.config.loading import parse_config
+from milops_rt.network.reading import parse_network, read_network
+from milops_rt.planning.plan import Breach
+from milops_rt.site.binding import bind
+
+NOON = datetime(2027, 1, 4, 12, tzinfo=UTC)
+
+
+def draft_of(text):
+    return propose(own_operation(parse_network(text, "test.inp")))
+
+
+def bound(draft, text=None):
+    tables = tomllib.loads(text or to_toml(draft, "test.inp"))
+    return bind(parse_config(tables, folder=Path(), source="test"), draft.network, "test")
+
+
+def adding(section):
+    return "[TIMES]", f"{section}\n[TIMES]"
+
+
+@pytest.fixture(scope="module")
+def net3(wntr_networks):
+    return propose(own_operation(read_network(wntr_networks / "Net3.inp")))
+
+
+def test_net3s_bypass_is_scheduled_with_its_pump(net3):
+    assert net3.links == {"330": "switches with pump 335"}
+    assert bound(net3).commanded == ("10", "335", "330")
+
+
+def test_a_link_that_a_rule_switches_with_a_pump_is_scheduled(two_pumps_inp):
+    rules = (
+        "[PIPES]\n twin outlet tee 1610 200 0.01 0 Closed\n[RULES]\n"
+        "RULE 1\nIF SYSTEM CLOCKTIME < 3 AM\nTHEN PUMP P2 STATUS IS OPEN\n"
+        "AND PIPE twin STATUS IS OPEN\nELSE PUMP P2 STATUS IS CLOSED\n"
+        "AND PIPE twin STATUS IS CLOSED"
+    )
+    assert draft_of(two_pumps_inp(adding(rules))).links == {"twin": "switches with pump P2"}
+
+
+def test_a_valve_is_scheduled_if_a_level_opens_it_but_not_if_it_is_given_settings(two_pumps_inp):
+    def links(low, high):
+        valve = (
+            "[VALVES]\n inlet outlet tee 100 TCV 5000 0\n[CONTROLS]\n"
+            f"LINK inlet {low} IF NODE tank BELOW 2.6\nLINK inlet {high} IF NODE tank ABOVE 3"
+        )
+        return draft_of(two_pumps_inp(adding(valve))).links
+
+    assert links("OPEN", "CLOSED") == {"inlet": "opens and closes on the level of tank tank"}
+    assert links("10", "9000") == {}
+
+
+def test_levels_and_floors_are_in_the_files_units(net3):
+    tank = net3.tanks["1"]  # 0.1 to 32.1 ft, from 13.1
+    assert (tank.min_level, tank.max_level, tank.final_level) == (6.5, 31.46, 13.1)
+    assert net3.pressure_floor == 28
+
+
+def test_only_tanks_that_stand_full_may_fill(wntr_networks):
+    draft = propose(own_operation(read_network(wntr_networks / "ky4.inp")))
+    assert [tank.id for tank in bound(draft).tanks if tank.may_fill] == ["T-1", "T-2"]
+
+
+def test_a_tank_that_overfills_for_want_of_controls_may_not_fill(two_pumps_inp):
+    operation = own_operation(parse_network(two_pumps_inp(), "test.inp"))
+    assert operation.full_s(0) > 3600
+    assert not propose(operation).tanks["tank"].may_fill
+
+
+def test_a_node_that_cannot_meet_the_usual_floor_gets_one_that_it_can(two_pumps_inp):
+    draft = draft_of(two_pumps_inp())  # the town falls to 16.4 m
+    assert (draft.pressure_floor, draft.node_floors) == (20, {"town": 14})
+
+
+def test_a_file_whose_pumps_never_run_still_gets_real_floors(two_pumps_inp):
+    draft = draft_of(two_pumps_inp((" P2  Closed", " P1  Closed\n P2  Closed")))
+    assert 10 < draft.node_floors["town"] < 20
+
+
+def test_a_pump_that_the_file_slows_gets_a_speed_range(two_pumps_inp):
+    first, second = bound(draft_of(two_pumps_inp())).pumps
+    assert (first.min_speed, first.max_speed, second.variable_speed) == (0.85, 1.0, False)
+
+
+@pytest.mark.parametrize(
+    ("energy", "placeholder"),
+    [("", True), ("Global Price 1", True), ("Global Price 0.1\nGlobal Pattern daily", False)],
+)
+def test_the_files_tariff_is_kept_and_a_missing_one_is_marked(two_pumps_inp, energy, placeholder):
+    draft = draft_of(two_pumps_inp(adding(f"[ENERGY]\n{energy}")))
+    assert ("PLACEHOLDER" in to_toml(draft, "test.inp")) == placeholder
+    assert bound(draft).config.tariff.hourly == (PLACEHOLDER_PRICES if placeholder else None)
+
+
+def test_awkward_ids_and_paths_survive(two_pumps_inp):
+    tank, pump, path = "Rés.1/#'a\\b", "[p]=1", 'C:/it\'s "here"/réseau.inp'
+    draft = draft_of(two_pumps_inp((" tank ", f" {tank} "), (" P1 ", f" ~{pump} ")))
+    text = to_toml(draft, path)
+    assert tomllib.loads(text)["network"]["inp"] == path
+    site = bound(draft, text)
+    assert (site.tanks[0].id, site.tanks[0].min_level_m) == (tank, 0.8)
+    assert (site.pumps[0].id, site.pumps[0].min_speed) == (f"~{pump}", 0.85)
+
+
+def test_every_commented_setting_is_valid_once_uncommented(net3):
+    lines = to_toml(net3, "test.inp").splitlines()
+    settings = [
+        line.removeprefix("# ") if line.startswith("# [") or line.split()[2:3] == ["="] else line
+        for line in lines
+    ]
+    config = bound(net3, "\n".join(settings)).config
+    assert config.pump("10").max_starts_per_day == 6
+    assert config.mqtt.topics["tank/1/level"].field == "value"
+
+
+def test_easing_moves_only_proposed_limits_and_says_so(two_pumps_inp):
+    draft = draft_of(two_pumps_inp())
+    eased = ease(
+        draft,
+        [
+            Breach("final", "tank", NOON, 2.0, 2.31),
+            Breach("pressure", "town", NOON, 13.0, 14.0),
+            Breach("full", "tank", NOON, 4.0, 4.0),
+        ],
+    )
+    tank = eased.tanks["tank"]
+    assert (tank.final_level, tank.may_fill, eased.node_floors) == (1.92, False, {"town": 11})
+    assert "final_level of tank tank" in to_toml(eased, "test.inp")
