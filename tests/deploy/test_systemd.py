@@ -1,0 +1,40 @@
+import re
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from milops_rt.service.connection import PASSWORD_CREDENTIAL
+from tests.support.tools import require
+
+UNIT = Path(__file__).parents[2] / "systemd" / "milops-rt@.service"
+
+
+@pytest.fixture
+def instance(tmp_path):
+    """The unit for one site, with the program where it is installed here."""
+    path = tmp_path / "milops-rt@north.service"
+    path.write_text(UNIT.read_text().replace("/opt/milops-rt/bin", sysconfig.get_path("scripts")))
+    return path
+
+
+def analyse(*arguments):
+    return subprocess.run([require("systemd-analyze"), *arguments], capture_output=True, text=True)
+
+
+def test_systemd_accepts_every_line(instance):
+    done = analyse("verify", "--recursive-errors=no", instance)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_the_exposure_is_low(instance):
+    report = analyse("security", "--offline=true", instance).stdout
+    assert float(re.search(r"Overall exposure level for \S+: ([\d.]+)", report)[1]) <= 2.5
+
+
+def test_sites_share_no_user_state_configuration_or_password():
+    settings = dict(re.findall(r"^(\w+)=(.*)", UNIT.read_text(), re.MULTILINE))
+    for key in ("User", "StateDirectory", "ExecStart", "LoadCredential"):
+        assert "%i" in settings[key]
+    assert settings["LoadCredential"].startswith(f"{PASSWORD_CREDENTIAL}:")
