@@ -2,7 +2,7 @@
 
 import typer
 
-from milops_rt.cli import check, demo, init, plan, replay, run, simulate
+from milops_rt.cli import check, demo, init, plan, replay, rerun, run, simulate
 
 app = typer.Typer(
     help="Run a water utility's pumps at the lowest electricity cost that is safe.",
@@ -24,5 +24,6 @@ app.command()(init.init)
 app.command()(check.check)
 app.command()(plan.plan)
 app.command()(replay.replay)
+app.command()(rerun.rerun)
 app.command()(run.run)
 app.command()(simulate.simulate)
