@@ -25,11 +25,11 @@ Topic = Annotated[str, AfterValidator(_is_a_topic)]
 class TopicConfig(Section):
     topic: Topic | None = None
     """The site's own topic, in full: the prefix is not added."""
-    field: str | None = Field(None, min_length=1)
+    field: str | None = Field(default=None, min_length=1)
     """JSON field with the value, such as `tags.LT101`; of a setpoint, the one to send bare."""
-    time_field: str | None = Field(None, min_length=1)
+    time_field: str | None = Field(default=None, min_length=1)
     """JSON field with the time of measurement; `ts` or `timestamp` if unset."""
-    quality_field: str | None = Field(None, min_length=1)
+    quality_field: str | None = Field(default=None, min_length=1)
     """JSON field with the quality; `quality` if unset."""
     scale: float = 1.0
     """A reading is `sent × scale + offset`; a pump is sent `speed × scale + offset`."""
@@ -47,9 +47,9 @@ class TopicConfig(Section):
 
 
 class MqttConfig(Section):
-    host: str = Field("127.0.0.1", min_length=1)
+    host: str = Field(default="127.0.0.1", min_length=1)
     """Broker's host."""
-    port: int = Field(1883, ge=1, le=65535)
+    port: int = Field(default=1883, ge=1, le=65535)
     """Broker's port; TLS is usually on 8883."""
     prefix: Topic = "milops"
     """Prefix of every topic."""
@@ -57,7 +57,7 @@ class MqttConfig(Section):
     """MQTT version. With 5 the broker drops a setpoint when it expires."""
     client_id: str | None = None
     """The daemon connects as this and as this plus `-watch`; a random identifier if unset."""
-    keepalive_s: int = Field(20, ge=1, le=3600)
+    keepalive_s: int = Field(default=20, ge=1, le=3600)
     """How often `status` is repeated. A dead connection is noticed within twice this."""
     username: str | None = None
     """User name at the broker."""
@@ -71,7 +71,7 @@ class MqttConfig(Section):
     """PEM client certificate."""
     key_file: SecretPath | None = None
     """Its unencrypted PEM key, unless that is in `cert_file`."""
-    max_payload_bytes: int = Field(65536, ge=64, le=16_000_000)
+    max_payload_bytes: int = Field(default=65536, ge=64, le=16_000_000)
     """A larger reading or order is rejected unread."""
     topics: dict[str, TopicConfig] = Field(default_factory=dict)
     """A site's own tags, each under the name of the topic it replaces, as in `"tank/T1/level"`."""
@@ -119,5 +119,5 @@ class MqttConfig(Section):
 class HttpConfig(Section):
     host: str = "127.0.0.1"
     """Address that serves `/metrics`, `/healthz`, `/readyz` and the operator page."""
-    port: int = Field(9465, ge=0, le=65535)
+    port: int = Field(default=9465, ge=0, le=65535)
     """Its port; 0 takes a free one."""

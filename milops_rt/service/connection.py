@@ -30,7 +30,8 @@ def read_password(config: MqttConfig) -> str | None:
         if password := os.environ.get(PASSWORD_VARIABLE):
             return password
         folder = os.environ.get("CREDENTIALS_DIRECTORY")
-        if not folder or not (path := Path(folder, PASSWORD_CREDENTIAL)).exists():
+        path = Path(folder or "", PASSWORD_CREDENTIAL)
+        if not folder or not path.exists():
             return None
     try:
         return read_text(path, limit_mb=1).rstrip("\r\n") or None
@@ -92,7 +93,7 @@ class Client(aiomqtt.Client):
         return [
             pattern
             for pattern, code in zip(filters, codes, strict=False)
-            if getattr(code, "value", code) >= _FIRST_REFUSAL_CODE
+            if (code if isinstance(code, int) else code.value) >= _FIRST_REFUSAL_CODE
         ]
 
     async def until_lost(self) -> None:

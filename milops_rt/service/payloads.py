@@ -21,10 +21,14 @@ class Rejected(Exception):
         self.reason = reason
 
 
-def decode(payload: bytes, limit_bytes: int) -> Any:
-    """A JSON document, or the text of a bare value."""
+def check_size(payload: bytes, limit_bytes: int) -> None:
     if len(payload) > limit_bytes:
         raise Rejected("oversized", f"{len(payload)} bytes; the limit is {limit_bytes}")
+
+
+def decode(payload: bytes, limit_bytes: int) -> Any:
+    """A JSON document, or the text of a bare value."""
+    check_size(payload, limit_bytes)
     text = _text(payload).strip("\0 \t\r\n")
     if not text:
         raise Rejected("empty", "the payload is empty")

@@ -8,7 +8,9 @@ from typing import Literal
 
 from aiomqtt import MqttError
 
-from milops_rt.control.messages import Reading, Signal
+from milops_rt.control.memory import Memory
+from milops_rt.control.messages import Reading, Rejection, Signal
+from milops_rt.control.telemetry import Telemetry
 from milops_rt.errors import InputError
 from milops_rt.service.connection import check_credentials, connect, explain_failure
 from milops_rt.service.payloads import Rejected, decode
@@ -17,6 +19,14 @@ from milops_rt.service.topics import SIGNALS, Tag, TopicMap
 from milops_rt.site.model import Site
 
 TagState = Literal["seen", "stale", "missing", "unreadable"]
+_FINDINGS: dict[Rejection | None, tuple[TagState, str]] = {
+    None: ("seen", "It arrived and is usable."),
+    "stale": ("stale", "Measured {seconds:.0f} s ago, which is over control.max_age_s."),
+    "unknown_age": ("stale", "Only a retained message, of unknown age."),
+    "future": ("unreadable", "Its time is {seconds:.0f} s ahead. Check clocks and time zones."),
+    "bad_quality": ("unreadable", "Its quality is bad."),
+}
+_IMPLAUSIBLE: tuple[TagState, str] = ("unreadable", "Out of range. Check its unit and scale.")
 
 
 @dataclass(frozen=True)
@@ -47,6 +57,7 @@ def survey_tags(site: Site, seconds: float = 10.0) -> list[TagReport]:
 class _Survey:
     def __init__(self, site: Site) -> None:
         self._site, self._topics = site, TopicMap(site)
+        self._telemetry = Telemetry(site, Memory())
         self._complete = asyncio.Event()
         self.reports: dict[str, TagReport] = {}
         for tag in self._topics.tags:
@@ -75,18 +86,14 @@ class _Survey:
             self._complete.set()
 
     def _judge(self, tag: Tag, reading: Reading, now: datetime) -> None:
+        """By the controller's own checks, so that a tag seen here is one that it would use."""
         units = self._site.network.units
         unit_si = units.length_m if tag.signal == "level" else units.flow_m3s
         value = reading.value if tag.is_switch else reading.value / unit_si
-        if not reading.good:
-            self._report(tag, "unreadable", None, "Its quality is bad.")
-        elif reading.time is None:
-            self._report(tag, "stale", value, "Only a retained message, of unknown age.")
-        elif (age_s := (now - reading.time).total_seconds()) < -60:
-            self._report(tag, "unreadable", value, f"Its time is {-age_s:.0f} s in the future.")
-        else:
-            state: TagState = "stale" if age_s > 900 else "seen"
-            self._report(tag, state, value, f"Measured {max(age_s, 0):.0f} s ago.")
+        age_s = (now - (reading.time or now)).total_seconds()
+        state, detail = _FINDINGS.get(self._telemetry.accept(reading, now), _IMPLAUSIBLE)
+        detail = detail.format(seconds=abs(age_s))
+        self._report(tag, state, value if reading.good else None, detail)
 
     def _report(self, tag: Tag, state: TagState, value: float | None, detail: str) -> None:
         self.reports[tag.name] = TagReport(

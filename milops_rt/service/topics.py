@@ -174,9 +174,9 @@ class TopicMap:
 def _keys_of(kind: Kind) -> set[str]:
     if kind in SIGNALS:
         return set(TopicConfig.model_fields) - (set() if kind == "level" else {"percent"})
-    if kind in ("pump", "prices"):
+    if kind == "pump":
         return {"topic", "field", "scale", "offset"}
-    return {"topic"} if kind in ("plan", "status") else {"topic", "field"}
+    return {"topic"} if kind in ("plan", "status", "prices") else {"topic", "field"}
 
 
 def _subjects(site: Site) -> Iterator[tuple[Kind, str]]:

@@ -1,0 +1,91 @@
+"""The real daemon, a simulated plant and an embedded broker, talking MQTT on a fast clock."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from milops_rt.config.service import MqttConfig
+from milops_rt.reporting.saving import Saving, compare
+from milops_rt.service.clocks import SteppedClock
+from milops_rt.service.connection import Client, connect
+from milops_rt.service.daemon import Daemon
+from milops_rt.service.embedded_broker import LOOPBACK, embedded_broker, free_port
+from milops_rt.service.equipment import equip
+from milops_rt.service.gateway import Gateway
+from milops_rt.service.notify import Notifier
+from milops_rt.service.signals import stop_signal
+from milops_rt.service.tasks import race, until
+from milops_rt.service.timetable import RELEASE, Timetable
+from milops_rt.simulation.baseline import run_baseline
+from milops_rt.simulation.plant import Plant
+from milops_rt.site.model import Site
+
+READING_INTERVAL = timedelta(minutes=5)
+
+
+class Demo:
+    """The clock moves only when both ends have heard each other, so a slow machine takes longer
+    and gets the same day."""
+
+    _client: Client
+
+    def __init__(self, site: Site, clock: SteppedClock, daemon: Daemon) -> None:
+        self.site, self._clock, self._daemon = site, clock, daemon
+        self.start = clock.now()
+        self.plant, self._gateway = Plant(site, self.start), Gateway(site, clock)
+        self.page = self.broker = ""
+
+    @property
+    def state(self) -> str:
+        return self._daemon.situation().state
+
+    async def advance_to(self, end: datetime) -> None:
+        """With a stop for each set of readings, and for each of the daemon's appointments."""
+        timetable = Timetable(self.site)
+        while (now := self._clock.now()) < end:
+            reading = now + READING_INTERVAL - (now - self.start) % READING_INTERVAL
+            stop = min(reading, timetable.next_appointment(now), end)
+            await self._exchange(stop, measure=stop != timetable.next_boundary(now) - RELEASE)
+
+    def saving(self) -> Saving:
+        baseline = run_baseline(self.site, self.start, self.plant.time)
+        return compare(self.site, self.plant.record(), baseline)
+
+    async def play(self, show: "Show") -> None:
+        mqtt = self.site.config.mqtt
+        async with connect(mqtt, self._gateway.receive) as self._client:
+            await self._client.listen(self._gateway.filters, qos=1)
+            await self._exchange(self.start, measure=True)
+            await show(self)
+
+    async def _exchange(self, now: datetime, *, measure: bool) -> None:
+        daemon, gateway = self._daemon, self._gateway
+        async with daemon.between_cycles:
+            await until(lambda: daemon.link.may_decide)
+            self._clock.set(now)
+            if measure:
+                self.plant.advance_to(now)
+                await gateway.send(self._client, self.plant.readings())
+                await until(lambda: daemon.intake.messages >= gateway.messages_sent)
+        await daemon.catch_up()
+        await until(lambda: gateway.setpoints_received >= daemon.link.setpoints_sent)
+        self.plant.apply(gateway.take_setpoints())
+
+
+Show = Callable[[Demo], Awaitable[None]]
+"""Moves a demo on, and reports what happens."""
+
+
+async def run_demo(site: Site, show: Show) -> None:
+    """Until `show` returns, or SIGTERM or SIGINT. Only its own broker is ever contacted."""
+    port = free_port()
+    own = site.config.mqtt
+    mqtt = MqttConfig(host=LOOPBACK, port=port, prefix=own.prefix, topics=own.topics)
+    site = replace(site, config=site.config.model_copy(update={"mqtt": mqtt}))
+    clock, equipment = SteppedClock(site.clock.time_zero), equip(site)
+    with equipment.planner:
+        daemon = Daemon(equipment, None, clock, Notifier({}))
+        demo = Demo(site, clock, daemon)
+        async with embedded_broker(port), daemon.serving_http() as demo.page:
+            demo.broker = f"{LOOPBACK}:{port}"
+            await race(daemon.run(), demo.play(show), stop_signal())
