@@ -1,0 +1,81 @@
+"""Descent on the simulator, which gives the MILP a good start."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from milops_rt.arrays import Bools, Floats, Ints
+from milops_rt.network.model import DAY_S
+from milops_rt.planning.piecewise.equal_pumps import in_duty_order
+from milops_rt.planning.search import Candidate, Search
+
+_PROGRESS = 1e-5
+_TIME_SHARE = 0.5  # of what is left
+_MOST_MOVES = 2000
+
+
+def descend(search: Search, candidate: Candidate, simulations: int) -> Candidate:
+    """Switch a link for one step, or move one step's running, for as long as either helps."""
+    random, until_s = np.random.default_rng(0), search.elapsed_s + _TIME_SHARE * search.left_s
+    while True:
+        other = switched(candidate.commands)
+        for cells in _changes(search, candidate, random):
+            simulations -= 1
+            if simulations < 0 or search.elapsed_s > until_s:
+                return candidate
+            commands = candidate.commands.copy()
+            commands.flat[cells] = other.flat[cells]
+            trial = search.evaluate(in_duty_order(search, commands))
+            if trial.merit < candidate.merit - _PROGRESS:
+                candidate = trial
+                break
+        else:
+            return candidate
+
+
+def switched(commands: Floats) -> Floats:
+    """Off where a schedule is on, and on at the link's mean setting where it is off."""
+    on = commands > 0
+    usual = commands[on].mean() if on.any() else 1.0
+    settings = np.where(on.any(axis=0), commands.sum(axis=0) / on.sum(axis=0).clip(1), usual)
+    return np.where(on, 0.0, settings)
+
+
+def _changes(search: Search, candidate: Candidate, random: np.random.Generator) -> Iterator[Ints]:
+    """Cells of the schedule to switch together."""
+    on, free = candidate.commands > 0, np.isnan(search.forced)
+    if candidate.holds:  # a variable-speed pump is better judged with its speeds free
+        free[:, : len(search.site.pumps)] &= [not pump.variable_speed for pump in search.site.pumps]
+    singles = random.permutation(np.flatnonzero(free))[:, None]
+    stops, starts = np.flatnonzero(free & on), np.flatnonzero(free & ~on)
+    moves = random.permutation(np.stack(np.meshgrid(stops, starts), axis=-1).reshape(-1, 2))
+    savings = np.where(on, 1, -1) * _running_costs(search, candidate)
+    for changes in (singles, moves):
+        if candidate.holds:
+            changes = changes[savings.flat[changes].sum(axis=1) >= 0]
+        for cells in changes[:_MOST_MOVES]:
+            if _keeps_to_starts(search, on, cells):
+                yield cells
+
+
+def _running_costs(search: Search, candidate: Candidate) -> Floats:
+    """About what each cell of the schedule costs when it is on."""
+    site, problem = search.site, search.problem
+    energy_kwh = candidate.outcome.energy_kwh[:, site.pump_columns]
+    mean_kwh = energy_kwh.sum(axis=0) / (energy_kwh > 0).sum(axis=0).clip(1)
+    costs = np.zeros(candidate.commands.shape)
+    costs[:, : len(site.pumps)] = mean_kwh * problem.prices_per_kwh[:, site.pump_columns]
+    return costs
+
+
+def _keeps_to_starts(search: Search, on: Bools, cells: Ints) -> bool:
+    """False if the change adds a start that is surely too many; that saves simulating it."""
+    after = on.copy()
+    after.flat[cells] ^= True
+    days = np.ceil(search.problem.durations_s.sum() / DAY_S)
+    for n in cells % on.shape[1]:
+        if n < len(search.site.pumps) and (most := search.site.pumps[n].max_starts_per_day):
+            was, now = (np.count_nonzero(run[1:, n] > run[:-1, n]) for run in (on, after))
+            if now > max(was, most * days):
+                return False
+    return True

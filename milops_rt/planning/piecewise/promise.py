@@ -1,0 +1,31 @@
+"""Which steps are most worth freeing."""
+
+import numpy as np
+
+from milops_rt.arrays import Floats
+from milops_rt.planning.piecewise.descent import switched
+from milops_rt.planning.piecewise.equal_pumps import in_duty_order
+from milops_rt.planning.search import Candidate, Search
+
+
+def gains_from_switching(search: Search, reference: Candidate, water_values: Floats) -> Floats:
+    """By step and link: what switching it alone would save, with water at its marginal value.
+
+    `water_values` are what a metre more in each tank at each step's end would save.
+    """
+    problem, outcome = search.problem, reference.outcome
+    levels_m = np.vstack([search.state.levels_m, outcome.levels_m[:-1]])
+    gains = np.zeros(reference.commands.shape)
+    other = search.permitted(switched(reference.commands))
+    for column in range(other.shape[1]):
+        search.check_time()
+        commands = reference.commands.copy()
+        commands[:, column] = other[:, column]
+        trial = search.simulators.roomy.branch(
+            problem.periods, in_duty_order(search, commands), levels_m, outcome.link_states
+        )
+        saving = ((outcome.energy_kwh - trial.energy_kwh) * problem.prices_per_kwh).sum(axis=1)
+        stored = ((trial.levels_m - outcome.levels_m) * water_values).sum(axis=1)
+        relief = search.bounds.supply_harm(outcome) - search.bounds.supply_harm(trial)
+        gains[:, column] = saving / search.cost_scale + stored + relief
+    return np.where(np.isnan(search.forced), gains, -np.inf)

@@ -1,0 +1,145 @@
+"""What pumps cost: the power tangent at each step, and the flows over which it is trusted."""
+
+import numpy as np
+
+from milops_rt.arrays import Bools, Floats
+from milops_rt.network.model import Pump
+from milops_rt.planning.blocks.peak import PeakRows
+from milops_rt.planning.blocks.weights import DAY_COST
+from milops_rt.planning.piecewise.head_rows import Columns
+from milops_rt.planning.piecewise.operating_points import TRICKLE_LPS, Envelope, OperatingPoints
+from milops_rt.planning.piecewise.planes import PlaneRows
+from milops_rt.planning.piecewise.pump_fits import PumpFit
+from milops_rt.planning.search import Search
+
+
+class PumpingRows:
+    """`P = m q + m' lift + c on`, written straight into the objective.
+
+    It is the tangent to `P(q, s)` at the step's operating point, with the speed eliminated by
+    the head polynomial and not by the planes, whose slopes are too coarse to price flow by.
+    Arrays are by step and `Elements.pumps`.
+    """
+
+    def __init__(self, columns: Columns, fits: dict[str, PumpFit]) -> None:
+        model, elements = columns.model, columns.elements
+        self._model, self._elements, self._links = model, elements, elements.pumps
+        ids = elements.ids(self._links)
+        self._fits = [fits[pump] for pump in ids]
+        self._variable = variable = slice(len(elements.fixed_pumps), None)
+        self._ranges = np.reshape([elements.speed_ranges[pump] for pump in ids], (-1, 2))
+        pumps = [elements.links[n] for n in self._links]
+        order: tuple[Pump, ...] = elements.site.network.pumps
+        self._in_network = np.array([order.index(pump) for pump in pumps], dtype=int)
+        self._flows, self._on = columns.flows[:, self._links], columns.on[:, self._links]
+        self.planes = PlaneRows(columns, self._fits[variable])
+        self._peak = PeakRows(model, len(self._flows))
+        self._peak_terms = model.add_terms(self._peak.rows[:, None], [self._flows, self._on], 0.0)
+        self._peak_tangent = np.zeros((2, len(ids)))
+        # q ≥ least − Q (1 − on); the greatest trusted flow is the column's bound.
+        self._trusted = model.add_rows("trusted_flow", *columns.axes(elements.variable_pumps))
+        model.add_terms(self._trusted, self._flows[:, variable])
+        self._run_out = np.array(
+            [fit.run_out(high) for fit, high in zip(self._fits, self._ranges[:, 1], strict=True)]
+        )[variable]
+        model.add_terms(self._trusted, self._on[:, variable], -self._run_out)
+        self._usual = np.zeros((2, len(ids)))
+        """Each pump's usual speed and flow, which stand in for steps in which it is off."""
+        self._speeds = self._flows_lps = self._lifts_m = np.zeros(self._flows.shape)
+        self._most_lps = np.zeros(len(ids))
+
+    def linearise(self, points: OperatingPoints, envelope: Envelope) -> None:
+        speeds, flows = self._running_speeds(points), points.flows_lps[:, self._links]
+        for n, link in enumerate(self._links):
+            samples = envelope.samples_lps[envelope.samples_lps[:, link] > TRICKLE_LPS, link]
+            if (pumping := flows[:, n] > TRICKLE_LPS).any():
+                self._usual[:, n] = speeds[pumping, n].mean(), flows[pumping, n].mean()
+            elif self._ranges[n, 1] > self._ranges[n, 0] or not len(samples):
+                self._usual[:, n] = self._idle_point(n, points)
+            else:
+                self._usual[:, n] = self._ranges[n, 1], np.median(samples)
+        self._most_lps = envelope.most_lps[self._links]
+        self.planes.linearise(envelope, *self._usual[:, self._variable])
+        power_kw, by_flow, _ = self._tangents(self._usual[:1], self._usual[1:])
+        self._peak_tangent = np.vstack([by_flow, power_kw - by_flow * self._usual[1]])
+        self._model.coefficients[self._peak_terms] = self._peak_tangent[:, None]
+
+    def update(self, search: Search, points: OperatingPoints) -> None:
+        model, problem, variable = self._model, search.problem, self._variable
+        running, flows = points.open[:, self._links], points.flows_lps[:, self._links]
+        self._speeds = np.where(running, self._running_speeds(points), self._usual[0])
+        self._flows_lps = np.where(running, flows, self._usual[1])
+        lifts_m = -self._elements.drops_m(points.heads_m)[:, self._links]
+        self._lifts_m = np.where(running, lifts_m, self._fitted_lifts_m())
+        self.planes.update(points, self._speeds[:, variable])
+
+        power_kw, by_flow, by_lift = self._tangents(self._speeds, self._flows_lps)
+        hours = problem.durations_s[:, None] / 3600
+        simulated_kw = points.candidate.outcome.energy_kwh[:, self._in_network] / hours
+        known = running & points.supplied[:, None] & (flows > TRICKLE_LPS)
+        power_kw = np.where(known, simulated_kw, power_kw)
+        planes_m = self._lifts_m.copy()
+        np.copyto(planes_m[:, variable], self.planes.lifts_m, where=running[:, variable])
+        prices = DAY_COST * hours * problem.prices_per_kwh[:, self._in_network] / search.cost_scale
+        model.cost[self._flows] = prices * by_flow
+        model.cost[self._on] = prices * (power_kw - by_flow * self._flows_lps - by_lift * planes_m)
+        per_metre = (prices * by_lift)[:, variable, None]
+        model.cost[self.planes.lift_columns] = per_metre * self.planes.planes
+
+        self._peak.update(search)
+        tangent_kw = self._peak_tangent[0] * flows + self._peak_tangent[1]
+        model.row_upper[self._peak.rows] -= ((power_kw - tangent_kw) * running).sum(axis=1)
+
+    def restrict(self, free: Bools, reach: Floats | float) -> None:
+        """Trust each variable-speed pump's tangent for `reach`, as a share of its greatest flow."""
+        model, variable = self._model, self._variable
+        flows, reach_lps = self._flows_lps[:, variable], reach * self._run_out
+        model.row_lower[self._trusted] = np.minimum(flows - reach_lps - self._run_out, 0.0)
+        most_lps = np.minimum(flows + reach_lps, self._most_lps[variable])
+        model.upper[self._flows[:, variable]] = most_lps
+        self.planes.restrict(free)
+
+    def speeds(self, flows_lps: Floats, heads_m: Floats) -> Floats:
+        """The speeds at which the real pumps give these flows against these heads."""
+        speeds, lifts_m = self._speeds.copy(), -self._elements.drops_m(heads_m)[:, self._links]
+        fit_errors_m = self._fitted_lifts_m() - self._lifts_m
+        stalled = self._flows_lps <= TRICKLE_LPS
+        lifts_m += np.where(stalled, 0.0, fit_errors_m)
+        for n, fit in enumerate(self._fits):
+            speeds[:, n] = fit.speed(flows_lps[:, self._links[n]], lifts_m[:, n])
+        return speeds.clip(*self._ranges.T)
+
+    def _running_speeds(self, points: OperatingPoints) -> Floats:
+        settings = np.zeros(points.flows_lps.shape)
+        settings[:, self._links] = self._ranges[:, 1]
+        settings[:, self._elements.commanded] = points.commands
+        return settings[:, self._links]
+
+    def _idle_point(self, n: int, points: OperatingPoints) -> tuple[float, float]:
+        """For a pump that never runs: its least energy for each litre against the usual lift."""
+        fit, (low, high) = self._fits[n], self._ranges[n]
+        lift_m = np.median(-self._elements.drops_m(points.heads_m)[:, self._links[n]])
+        flows = np.linspace(0.15, 0.85, 29) * fit.run_out(high)
+        needed = fit.speed(flows, np.full(len(flows), lift_m))
+        speeds = needed.clip(low, high)
+        best = np.lexsort([fit.power_kw(flows, speeds) / flows, np.abs(needed - speeds)])[0]
+        return float(speeds[best]), float(flows[best])
+
+    def _fitted_lifts_m(self) -> Floats:
+        lifts_m = np.zeros(self._speeds.shape)
+        for n, fit in enumerate(self._fits):
+            lifts_m[:, n] = fit.head_m(self._flows_lps[:, n], self._speeds[:, n])
+        return lifts_m
+
+    def _tangents(self, speeds: Floats, flows_lps: Floats) -> tuple[Floats, Floats, Floats]:
+        """Power, and its slopes by flow and by lift. At fixed speed the flow decides the lift."""
+        power_kw, by_flow, by_lift = np.zeros((3, *speeds.shape))
+        for n, fit in enumerate(self._fits):
+            point = flows_lps[:, n], speeds[:, n]
+            power_kw[:, n] = fit.power_kw(*point)
+            by_flow[:, n], by_speed = fit.power_slopes(*point)
+            if n >= self._variable.start:
+                head_by_flow, head_by_speed = fit.head_slopes(*point)
+                by_lift[:, n] = by_speed / head_by_speed
+                by_flow[:, n] -= by_lift[:, n] * head_by_flow
+        return power_kw, by_flow, by_lift
