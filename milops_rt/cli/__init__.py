@@ -1,5 +1,6 @@
 """The `milops-rt` command. Each command imports what it needs when it runs, to start quickly."""
 
+import os
 import sys
 
 from milops_rt.errors import MilopsError
@@ -9,6 +10,8 @@ INTERRUPTED = 130
 
 
 def main() -> None:
+    # The planner's matrices are small: a second BLAS thread only spins.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from milops_rt.cli.app import app
     from milops_rt.cli.output import print_error
 

@@ -1,9 +1,15 @@
-"""Printing. Users' IDs are never read as markup."""
+"""Printing and writing results. Users' IDs are never read as markup."""
 
 import json
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
+
+from milops_rt.errors import InputError
+
+if TYPE_CHECKING:
+    from milops_rt.site.model import Site
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -16,3 +22,20 @@ def print_error(message: str) -> None:
 
 def print_json(value: Any) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
+
+
+def require_outputs(site: "Site", outputs: list[Path | None], inputs: list[Path | None]) -> None:
+    """Before the work is done: each output can be written, and replaces no input."""
+    from milops_rt.reporting.writing import require_writable
+
+    config = site.config
+    inputs = [*inputs, config.network.inp, config.tariff.file, config.demand.history]
+    inputs += [rate.file for rate in config.tariff.pumps.values()]
+    taken = {path.resolve() for path in inputs if path}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(
+                f"{path}: the command already reads or writes this file. Name another."
+            )
+        require_writable(path)
+        taken.add(path.resolve())

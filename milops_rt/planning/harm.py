@@ -66,5 +66,5 @@ class Bounds:
 
 
 def _excess(amounts: Floats) -> Floats:
-    total: Floats = np.maximum(amounts, 0.0).sum(axis=-1)
+    total: Floats = np.maximum(amounts, 0.0) @ np.ones(amounts.shape[-1])
     return total

@@ -43,6 +43,9 @@ class Planner:
             self._formulation.improve(search, start, warm=previous is not None)
         except OutOfTime:
             search.stats = replace(search.stats, timed_out=True)
+        assert search.best is not None
+        if (idle := search.idle(search.best.commands, search.best.outcome)).any():
+            search.evaluate(search.best.commands * ~idle, search.best.predicted_levels_m)
         return search.result()
 
     def verify(self, problem: Problem, commands: Floats) -> Plan:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from milops_rt.arrays import Floats
+from milops_rt.arrays import Bools, Floats
 from milops_rt.network.outcome import Outcome, State
 from milops_rt.planning import harm
 from milops_rt.planning.breaches import (
@@ -24,6 +24,7 @@ from milops_rt.site.model import Site
 from milops_rt.solvers.interface import Effort, Solution, Solver
 
 SPEED_DECIMALS = 4
+_IDLE_STEP = 1e-3  # EPANET shuts a pump that cannot lift, at no cost; a real one would overheat
 
 
 class OutOfTime(Exception):
@@ -160,6 +161,13 @@ class Search:
         self._seen[commands.tobytes()] = candidate
         return candidate
 
+    def idle(self, commands: Floats, outcome: Outcome) -> Bools:
+        """By step and column: a pump is on by choice, and lifts nothing in the whole step."""
+        idle = (commands > 0) & np.isnan(self.forced)
+        idle[:, len(self.site.pumps) :] = False
+        idle[:, : len(self.site.pumps)] &= outcome.pumped_m3[:, self.site.pump_columns] < 1e-3
+        return idle
+
     def verify(self, commands: Floats, predicted_levels_m: Floats | None = None) -> Plan:
         """Simulate a schedule on the network as it is, and name every limit it breaks."""
         site, problem = self.site, self.problem
@@ -211,6 +219,7 @@ class Search:
         cost = problem.energy_cost(outcome.energy_kwh) + problem.peak_cost(outcome.energy_kwh)
         margins = float(bounds.margin_harm(outcome.levels_m, bounds.margins_m).sum())
         objective = (cost + self._switching_cost(commands)) / self.cost_scale + margins
+        objective += _IDLE_STEP * int(self.idle(commands, outcome).sum())
         levels_m = outcome.levels_m if predicted_m is None else predicted_m
         return Candidate(commands, outcome, levels_m, harms, objective)
 

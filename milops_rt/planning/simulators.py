@@ -20,7 +20,7 @@ class Simulators:
         self.roomy = self.with_room(stop_when_full=True)
         """Levels run on past the limits that are breaches, to show how far off a schedule is."""
 
-    def with_room(self, *, stop_when_full: bool, hydraulic_step_s: int | None = None) -> Simulator:
+    def with_room(self, *, stop_when_full: bool) -> Simulator:
         site = self._site
         room_m = {
             tank.id: (
@@ -29,8 +29,7 @@ class Simulators:
             )
             for tank, limits in zip(site.network.tanks, site.tanks, strict=True)
         }
-        step_s = hydraulic_step_s or site.setup.hydraulic_step_s
-        return Simulator(site.network, replace(site.setup, room_m=room_m, hydraulic_step_s=step_s))
+        return Simulator(site.network, replace(site.setup, room_m=room_m))
 
     @cached_property
     def typical_power_kw(self) -> float:

@@ -23,18 +23,21 @@ _HASH = np.random.default_rng(0).integers(1, 2**55, size=1024)
 @dataclass(frozen=True)
 class Beam:
     width: int
-    exact: bool
-    pull: float = 0.02
+    exact: bool = False
+    pull: float = 0.1
     """Towards the relaxation's levels."""
+    stay: float = 0.0
+    """The price of leaving the reference's mode, in strides' costs: a soft trust region."""
+    cushion: float = 0.0
+    """How far to keep from the tanks' limits where that is cheap, in strides."""
     cell: float = 0.05
     """States within this share of a stride count as one."""
     thrift: float = 0.1
     """What a start that has been used up counts for, in strides' costs."""
-    spread: float = 0.5
 
 
 @dataclass(eq=False)
-class _States:
+class States:
     """One row for each partial schedule."""
 
     levels_m: Floats
@@ -49,8 +52,8 @@ class _States:
     spent: Floats
     """Cost before the present step's energy and harm."""
 
-    def take(self, rows: Ints) -> "_States":
-        return _States(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def take(self, rows: Ints) -> "States":
+        return States(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 class BeamSearch:
@@ -65,14 +68,21 @@ class BeamSearch:
     ) -> None:
         self._search, self._layout, self._linear = search, layout, linear
         self._rosters = list(rosters.limited.items())
+        self._limited = {int(layout.unit_station[u]) for u in rosters.limited}
         self._guide, self._beam = guide, beam
         self._last = len(search.problem.steps) - 1
         self._hash = np.resize(_HASH, len(search.site.tanks) + len(self._rosters))
+        self._tolls = beam.stay * guide.stride_cost * (linear.weights == 0)
+        self._tolls[layout.mode_mask(linear.choice.modes)[:, layout.option_mode]] = 0.0
+        free = np.flatnonzero(guide.allowed.sum(axis=1) > len(layout.stations))
+        self._simulated = range(free[0], free[-1] + 1) if beam.exact and len(free) else range(0)
+        """Before these steps the model is exact; after them it is close."""
+        self._fills = bool(search.bounds.may_fill.any())
 
     def run(self, results: int = 1) -> list[Choice]:
         """The best complete schedules, best first."""
         search, layout = self._search, self._layout
-        states = _States(
+        states = States(
             levels_m=search.state.levels_m[None],
             cost=np.zeros(1),
             peak_kw=np.full(1, search.problem.peak_so_far_kw),
@@ -96,33 +106,42 @@ class BeamSearch:
         options = np.empty((len(rows), len(trail), len(layout.stations)), dtype=np.int64)
         for k, (parents, chosen) in reversed(list(enumerate(trail))):
             options[:, k], rows = chosen[rows], parents[rows]
-        steps, throttles = np.arange(len(trail))[:, None], self._linear.samples.throttles
-        return [Choice(layout.option_mode[row], throttles[steps, row]) for row in options]
+        return [self._choice(row) for row in options]
 
-    def _extend(self, k: int, before: _States) -> _States | None:
-        layout, allowed = self._layout, self._guide.allowed[k]
+    def _choice(self, options: Ints) -> Choice:
+        steps = np.arange(len(options))[:, None]
+        throttles = self._linear.samples.throttles[steps, options]
+        return Choice(self._layout.option_mode[options], throttles)
+
+    def _extend(self, k: int, before: States) -> States | None:
         states = self._predict(k, before)
-        choices = [options[allowed[options]] for options in layout.station_options]
-        order = sorted(range(len(choices)), key=lambda s: len(choices[s]) > 1)
-        limited = {layout.unit_station[u] for u, _ in self._rosters}
-        for n, s in enumerate(order):
-            last = n == len(order) - 1
-            if len(choices[s]) == 1 and s not in limited and not last:
-                states.options[:, s] = choices[s][0]
-                continue
-            states = self._decide(k, states, s, choices[s], last)
+        choices = self._choices(k)
+        undecided = []
+        for s, options in enumerate(choices):
+            if len(options) > 1 or s in self._limited:
+                undecided.append(s)
+            else:
+                states.options[:, s] = options[0]
+        for s in undecided:
+            states = self._decide(k, states, s, choices[s], s == undecided[-1])
             if not len(states.cost):
                 return None
-        if self._beam.exact:
+        if k in self._simulated:
             self._simulate(k, before, states)
         else:
             states.levels_m = self._shut_full_tanks(k, states.levels_m)
-            states.cost += self._harm(k, states.levels_m, states.margins_m)
+            states.cost += self._guide.harm(k, states.levels_m, self._beam.cushion)
+            states.cost += _shortfall(states.margins_m)
+            states.link_states[:] = self._linear.reference.outcome.link_states[k]
         states.cost += self._peak_cost(states.power_kw, states.peak_kw)
         states.peak_kw = np.maximum(states.peak_kw, states.power_kw)
         return states
 
-    def _predict(self, k: int, before: _States) -> _States:
+    def _choices(self, k: int) -> list[Ints]:
+        allowed = self._guide.allowed[k]
+        return [options[allowed[options]] for options in self._layout.station_options]
+
+    def _predict(self, k: int, before: States) -> States:
         """The step's result if every station did as in the relaxation."""
         linear, weights, start_m = self._linear, self._guide.weights[k], before.levels_m
 
@@ -134,12 +153,12 @@ class BeamSearch:
             total: Floats = constant + weights @ options + start_m @ levels
             return total
 
-        return _States(
+        return States(
             levels_m=predicted("levels_m"),
             cost=before.cost + predicted("cost"),
             peak_kw=before.peak_kw,
             duties=before.duties,
-            link_states=before.link_states,
+            link_states=before.link_states.copy(),
             parents=np.arange(len(start_m)),
             options=before.options.copy(),
             margins_m=predicted("pressures_m"),
@@ -147,54 +166,52 @@ class BeamSearch:
             spent=before.cost,
         )
 
-    def _decide(self, k: int, states: _States, s: int, options: Ints, last: bool) -> _States:
+    def _decide(self, k: int, states: States, s: int, options: Ints, last: bool) -> States:
         """Replace the relaxation's blend at station `s` with each option in turn, and prune."""
-        layout, effects, beam = self._layout, self._linear.of_options, self._beam
-        own = layout.station_options[s]
-        blend = self._guide.weights[k, own]
-        rows = np.repeat(np.arange(len(states.cost)), len(options))
-        picks = np.tile(np.arange(len(options)), len(states.cost))
-        duties, switching, wear = self._switch(k, states.duties, s, options)
-        if (duties == NOT_ALLOWED).any():
-            possible = (duties != NOT_ALLOWED).all(axis=1)
-            rows, picks, duties = rows[possible], picks[possible], duties[possible]
-            switching, wear = switching[possible], wear[possible]
+        effects, beam, guide = self._linear.of_options, self._beam, self._guide
+        own = self._layout.station_options[s]
+        blend = guide.weights[k, own]
+        duties, extra, wear = self._switch(k, states.duties, s, options)
 
         def changed(present: Floats, effect: Floats) -> Floats:
-            total: Floats = present[rows] + (effect[options] - blend @ effect[own])[picks]
-            return total
+            total: Floats = present[:, None] + (effect[options] - blend @ effect[own])
+            return total.reshape(len(duties), *present.shape[1:])
 
         levels_m = changed(states.levels_m, effects.levels_m[k])
-        cost = changed(states.cost, effects.cost[k]) + switching
+        cost = changed(states.cost, effects.cost[k]) + extra
         margins_m = changed(states.margins_m, effects.pressures_m[k])
         power_kw = changed(states.power_kw, effects.power_kw[k])
-        width = beam.width * (1 if last else 3)
-        kept = np.arange(len(rows))
-        if len(rows) > width:
+        width = beam.width * (1 if last else 2)
+        kept = np.flatnonzero(np.isfinite(extra))
+        if len(kept) > width:
             shut_m = self._shut_full_tanks(k, levels_m)
-            harms = self._harm(k, shut_m, margins_m)
-            if beam.exact or not last:  # a small predicted breach may not be real
-                harms = np.minimum(harms, 0.02 * harms + self._guide.stride_cost * np.tanh(harms))
-            scores = cost + harms + wear + self._guide(k, shut_m, beam.pull)
-            scores += self._peak_cost(power_kw, states.peak_kw[rows])
-            kept = self._spread(scores, shut_m, duties, width, k == self._last)
-        after = states.take(rows[kept])
+            harms = guide.harm(k, shut_m, beam.cushion) + _shortfall(margins_m)
+            if k in self._simulated or not last:  # a small predicted breach may not be real
+                harms = np.minimum(harms, 0.02 * harms + guide.stride_cost * np.tanh(harms))
+            scores = cost + harms + wear + guide(k, shut_m, beam.pull)
+            scores += self._peak_cost(power_kw, states.peak_kw.repeat(len(options)))
+            kept = self._spread(scores, shut_m, duties, width, k == self._last and last)
+        after = states.take(kept // len(options))
         after.levels_m, after.cost, after.duties = levels_m[kept], cost[kept], duties[kept]
         after.margins_m, after.power_kw = margins_m[kept], power_kw[kept]
-        after.options[:, s] = options[picks[kept]]
-        after.spent = after.spent + switching[kept]
+        after.options[:, s] = options[kept % len(options)]
+        after.spent = after.spent + extra[kept]
         return after
 
     def _switch(self, k: int, duties: Ints, s: int, options: Ints) -> tuple[Ints, Floats, Floats]:
-        """For each state and option: the rosters' states, the cost of starts, and their wear."""
+        """For each state and option: the rosters' states, the cost of switching, and its wear.
+
+        The cost is infinite where a limit forbids the switch.
+        """
         search, layout = self._search, self._layout
-        after = np.repeat(duties, len(options), axis=0)
-        cost, wear = np.zeros(len(after)), np.zeros(len(after))
+        after = duties.repeat(len(options), axis=0)
+        cost, wear = np.tile(self._tolls[k, options], len(duties)), np.zeros(len(after))
         for n, (u, roster) in enumerate(self._rosters):
             if layout.unit_station[u] != s:
                 continue
             counts = layout.counts[layout.option_mode[options], u]
             after[:, n] = roster.successors(k, duties[:, n])[:, counts].ravel()
+            cost[after[:, n] == NOT_ALLOWED] = np.inf
             if len(used := roster.used(k + 1)):
                 left = (self._last - k) / self._last
                 wear += self._beam.thrift * self._guide.stride_cost * left * used[after[:, n]]
@@ -208,9 +225,9 @@ class BeamSearch:
         self, scores: Floats, levels_m: Floats, duties: Ints, width: int, end: bool
     ) -> Ints:
         """The best state of each small cell, with the best of each large cell put first."""
-        order = np.argsort(scores, kind="stable")[: 12 * width]
+        order = np.argsort(scores)[: min(width if end else 8 * width, np.isfinite(scores).sum())]
         if end:
-            return order[:width]
+            return order
         positions = levels_m[order] / self._guide.strides_m
         tanks = positions.shape[1]
         duty_keys = duties[order] @ self._hash[tanks:]
@@ -219,51 +236,51 @@ class BeamSearch:
             keys = np.floor(positions / size).astype(np.int64) @ self._hash[:tanks] + duty_keys
             return np.sort(np.unique(keys, return_index=True)[1])
 
-        ranks = np.arange(len(order)) + 2.0 * len(order)
-        fine = best_of_cells(self._beam.cell)
-        ranks[fine] = np.arange(len(fine))
-        ranks[best_of_cells(8 * self._beam.cell)[: int(self._beam.spread * width)]] -= len(order)
-        return order[np.argsort(ranks, kind="stable")[:width]]
+        ranks = np.arange(len(order)) + 2 * len(order)
+        ranks[best_of_cells(self._beam.cell)] -= len(order)
+        ranks[best_of_cells(8 * self._beam.cell)[: width // 2]] -= len(order)
+        return order[np.argsort(ranks)[:width]]
 
-    def _simulate(self, k: int, before: _States, states: _States) -> None:
+    def _simulate(self, k: int, before: States, states: States) -> None:
         search, layout, bounds = self._search, self._layout, self._search.bounds
         period = search.problem.periods[k]
-        throttles = self._linear.samples.throttles[k, states.options]
-        commands = layout.leading(layout.option_mode[states.options], throttles)
-        outcome = search.simulators.roomy.branch(
-            [period] * len(commands), commands, before.levels_m[states.parents], states.link_states
+        order = np.lexsort(states.options.T)  # EPANET converges sooner from a like solution
+        options = states.options[order]
+        commands = layout.leading(
+            layout.option_mode[options], self._linear.samples.throttles[k, options]
         )
-        states.levels_m, states.link_states = outcome.levels_m, outcome.link_states
-        states.power_kw = outcome.energy_kwh.sum(axis=1) * 3600 / period.duration_s
-        states.cost = (
-            states.spent
+        outcome = search.simulators.roomy.branch(
+            [period] * len(order),
+            commands,
+            before.levels_m[states.parents[order]],
+            states.link_states[order],
+        )
+        states.levels_m[order], states.link_states[order] = outcome.levels_m, outcome.link_states
+        states.power_kw[order] = outcome.energy_kwh.sum(axis=1) * 3600 / period.duration_s
+        states.cost[order] = (
+            states.spent[order]
             + outcome.energy_kwh @ search.problem.prices_per_kwh[k] / search.cost_scale
             + bounds.supply_harm(outcome)
             + bounds.band_harm(outcome.lowest_levels_m, outcome.highest_levels_m)
-            + self._soft_harm(k, outcome.levels_m)
+            + bounds.margin_harm(outcome.levels_m, bounds.margins_m[k])
+            + bounds.final_harm(outcome.levels_m) * (k == self._last)
         )
 
     def _shut_full_tanks(self, k: int, levels_m: Floats) -> Floats:
-        bounds = self._search.bounds
-        if not bounds.may_fill.any():
+        if not self._fills:
             return levels_m
-        top_m = np.where(bounds.may_fill, bounds.top_m, np.inf)
-        return np.minimum(levels_m - np.maximum(levels_m - top_m, 0) @ self._linear.spill[k], top_m)
-
-    def _harm(self, k: int, levels_m: Floats, margins_m: Floats) -> Floats:
-        bounds = self._search.bounds
-        pressure = harm.PRESSURE_PER_M * -margins_m.min(axis=1, initial=0.0)
-        tanks = bounds.empty_harm(levels_m) + bounds.band_harm(levels_m, levels_m)
-        total: Floats = pressure + tanks + self._soft_harm(k, levels_m)
-        return total
-
-    def _soft_harm(self, k: int, levels_m: Floats) -> Floats:
-        bounds = self._search.bounds
-        total = bounds.final_harm(levels_m) if k == self._last else np.zeros(len(levels_m))
-        if bounds.margins_m[k].any():
-            total += bounds.margin_harm(levels_m, bounds.margins_m[k])
-        return total
+        fills, top_m = self._search.bounds.may_fill, self._search.bounds.top_m
+        over_m = np.maximum(levels_m[:, fills] - top_m[fills], 0)
+        if not over_m.any():
+            return levels_m
+        shut_m: Floats = levels_m - over_m @ self._linear.spill[k, fills]
+        shut_m[:, fills] = np.minimum(shut_m[:, fills], top_m[fills])
+        return shut_m
 
     def _peak_cost(self, power_kw: Floats, peak_kw: Floats) -> Floats:
         price = self._search.problem.peak_price_per_kw / self._search.cost_scale
         return price * np.maximum(power_kw - peak_kw, 0)
+
+
+def _shortfall(margins_m: Floats) -> Floats:
+    return np.minimum(margins_m, 0.0) @ np.full(margins_m.shape[1], -harm.PRESSURE_PER_M)

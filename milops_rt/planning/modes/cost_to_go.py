@@ -3,6 +3,7 @@
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
+from milops_rt.planning import harm
 from milops_rt.planning.modes.layout import Layout
 from milops_rt.planning.modes.linear import LinearModel
 from milops_rt.planning.search import Search
@@ -29,6 +30,7 @@ class CostToGo:
         self._values = np.zeros_like(levels_m)
         self._values[:-1] = np.einsum("kst,kt->ks", slopes.levels_m[1:], water_values[1:])
         self._values[:-1] += slopes.cost[1:]
+        self._bounds = search.bounds
         self._normals, self._needs = _reach(search, layout, linear, allowed, levels_m)
         # A station's choice moves a tank by about this much, which sets the scale of distances.
         moves_m = np.abs(linear.of_options.levels_m * allowed[..., None]).max(axis=1)
@@ -41,10 +43,32 @@ class CostToGo:
         """After step `k`. `pull` prices the distance from the relaxation's levels."""
         if k == len(self.levels_m) - 1:
             return np.zeros(len(levels_m))
-        doomed_m = np.maximum(self._needs[k] - levels_m @ self._normals[k], 0).sum(axis=1)
+        ones = np.ones(len(self._needs[k]))
+        doomed_m = np.maximum(self._needs[k] - levels_m @ self._normals[k], 0) @ ones
         away_m = levels_m - self.levels_m[k]
         total: Floats = levels_m @ self._values[k] + _DOOMED_PER_M * doomed_m
         return total + (away_m * away_m) @ (pull * self._worth / self.strides_m)
+
+    def harm(self, k: int, levels_m: Floats, cushion: float) -> Floats:
+        """Of ending step `k` at these levels. It is `Bounds`' measure, for many states at once.
+
+        Coming within `cushion` strides of a limit costs a little, as the model may be that far out.
+        """
+        bounds, ones = self._bounds, np.ones(levels_m.shape[1])
+        outside_m = np.maximum(np.maximum(bounds.low_m - levels_m, levels_m - bounds.high_m), 0)
+        total: Floats = harm.BAND_PER_M * outside_m @ ones
+        broken = np.flatnonzero(total)
+        total[broken] += bounds.empty_harm(levels_m[broken])
+        if cushion:
+            last = k == len(self.levels_m) - 1
+            low_m = np.maximum(bounds.low_m, bounds.final_m) if last else bounds.low_m
+            clear_m = np.minimum(levels_m - low_m, bounds.high_m - levels_m)
+            total += np.maximum(cushion - clear_m / self.strides_m, 0) @ (
+                ones * 5 * self.stride_cost
+            )
+        if bounds.margins_m[k].any():
+            total += bounds.margin_harm(levels_m, bounds.margins_m[k])
+        return total + bounds.final_harm(levels_m) if k == len(self.levels_m) - 1 else total
 
 
 def _reach(

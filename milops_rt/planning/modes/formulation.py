@@ -15,9 +15,6 @@ from milops_rt.solvers.interface import Solver
 from milops_rt.solvers.model import Model
 from milops_rt.solvers.selection import open_solver
 
-_GRID_POINTS = 7
-_SAMPLING_BUDGET = 4e6  # links × hydraulic solutions: about a second
-
 
 class ModesFormulation:
     def __init__(self, site: Site, simulators: Simulators) -> None:
@@ -40,7 +37,7 @@ class ModesFormulation:
     def layout(self) -> Layout:
         units = units_of(self._site)
         stations = find_stations(self._site, units, self._simulators.roomy)
-        return Layout(units, stations, _GRID_POINTS)
+        return Layout(units, stations)
 
     @cached_property
     def milp(self) -> ModesMilp:
@@ -52,9 +49,4 @@ class ModesFormulation:
 
     @cached_property
     def _sampler(self) -> Simulator:
-        """Slopes need less accuracy than limits, so a large network is sampled in longer steps."""
-        site = self._site
-        runs = site.step_count * (len(self.layout.option_mode) + len(site.tanks))
-        affordable = max(int(_SAMPLING_BUDGET / (runs * len(site.network.links))), 1)
-        step_s = max(self._simulators.exact.hydraulic_step_s, site.step_s // min(affordable, 4))
-        return self._simulators.with_room(stop_when_full=False, hydraulic_step_s=step_s)
+        return self._simulators.with_room(stop_when_full=False)

@@ -14,6 +14,8 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.site.model import Site
 
+_SPEED_OPTIONS = 60
+
 
 @dataclass(frozen=True)
 class Unit:
@@ -47,10 +49,8 @@ def units_of(site: Site) -> list[Unit]:
 
 
 class Layout:
-    def __init__(
-        self, units: Sequence[Unit], stations: Sequence[Sequence[int]], grid_points: int
-    ) -> None:
-        self.units, self.stations, self.grid_points = tuple(units), tuple(stations), grid_points
+    def __init__(self, units: Sequence[Unit], stations: Sequence[Sequence[int]]) -> None:
+        self.units, self.stations = tuple(units), tuple(stations)
         self.station_names = [units[station[0]].name for station in stations]
         self.mode_names: list[str] = []
         counts, owners = [], []
@@ -74,7 +74,9 @@ class Layout:
         self.mode_variable: Bools = (self.counts[:, variable] > 0).any(axis=1)
         self.has_variable_speed = bool(variable.any())
 
-        points = np.where(self.mode_variable, grid_points, 1)
+        affordable = _SPEED_OPTIONS // max(int(self.mode_variable.sum()), 1)
+        self.grid_points = min(max(affordable, 5), 15) | 1  # odd, so that one is in the middle
+        points = np.where(self.mode_variable, self.grid_points, 1)
         self.option_mode: Ints = np.repeat(np.arange(len(counts)), points)
         self.first_option: Ints = np.cumsum(points) - points
         self.option_point: Ints = np.concatenate([np.arange(n) for n in points])

@@ -11,7 +11,8 @@ import numpy as np
 
 from milops_rt.arrays import Bools, Floats
 from milops_rt.planning.modes.layout import Choice, Layout
-from milops_rt.planning.modes.sampling import Effects, Samples, pressure_margins_m
+from milops_rt.planning.modes.samples import Effects, Samples, option_weights
+from milops_rt.planning.modes.sampling import pressure_margins_m
 from milops_rt.planning.search import Candidate, Search
 
 _AT_TOP_M = 1e-3
@@ -77,43 +78,6 @@ def linearise(
         - explained(options.pressures_m, levels.pressures_m),
     )
     return LinearModel(reference, choice, weights, samples, constant, options, levels, spill, full)
-
-
-def option_weights(layout: Layout, samples: Samples, choice: Choice) -> Floats:
-    """A choice as weights; a throttle between two grid points is shared between them."""
-    weights = np.zeros(samples.usable.shape)
-    steps = np.arange(len(weights))[:, None]
-    first, variable = layout.first_option[choice.modes], layout.mode_variable[choice.modes]
-    last_point = variable * (layout.grid_points - 1)
-    points = np.minimum(np.arange(layout.grid_points), last_point[..., None])
-    grid = samples.throttles[steps[..., None], first[..., None] + points]
-    below = first + np.clip((grid <= choice.throttles[..., None]).sum(axis=2) - 1, 0, last_point)
-    above = np.minimum(below + 1, first + last_point)
-    low, high = samples.throttles[steps, below], samples.throttles[steps, above]
-    share = np.clip((choice.throttles - low) / np.maximum(high - low, 1e-9), 0, 1) * (high > low)
-    weights[steps, below] = 1 - share
-    weights[steps, above] += share
-    return weights
-
-
-def choice_from(layout: Layout, samples: Samples, weights: Floats) -> Choice:
-    """Each station's heaviest mode, at the throttle that pumps what the weights pump."""
-    by_mode = np.add.reduceat(weights, layout.first_option, axis=1)
-    modes = np.column_stack(
-        [
-            np.where(layout.mode_station == s, by_mode, -1).argmax(axis=1)
-            for s in range(len(layout.stations))
-        ]
-    )
-    throttles = np.zeros(modes.shape)
-    for k, s in zip(*np.nonzero(layout.mode_variable[modes]), strict=True):
-        first = layout.first_option[modes[k, s]]
-        options = slice(first, first + layout.grid_points)
-        shares = weights[k, options] / weights[k, options].sum()
-        grid = samples.throttles[k, options]
-        pumped_m3 = np.maximum.accumulate(samples.pumped_m3[k, options]) + 1e-6 * grid
-        throttles[k, s] = np.interp(shares @ pumped_m3, pumped_m3, grid)
-    return Choice(modes, throttles)
 
 
 def _critical_nodes(layout: Layout, samples: Samples, choice: Choice, margins_m: Floats) -> Floats:

@@ -8,10 +8,11 @@ from milops_rt.planning.blocks.weights import DAY_COST
 from milops_rt.planning.modes.beam import Beam, BeamSearch
 from milops_rt.planning.modes.cost_to_go import CostToGo
 from milops_rt.planning.modes.layout import Layout
-from milops_rt.planning.modes.linear import LinearModel, choice_from, linearise
+from milops_rt.planning.modes.linear import LinearModel, linearise
 from milops_rt.planning.modes.milp import ModesMilp
 from milops_rt.planning.modes.roster import Rosters
-from milops_rt.planning.modes.sampling import sample
+from milops_rt.planning.modes.samples import choice_from
+from milops_rt.planning.modes.sampling import Sampler
 from milops_rt.planning.search import Candidate, Search
 from milops_rt.solvers.interface import Effort, Solver
 
@@ -25,19 +26,24 @@ class Moves:
         self, search: Search, layout: Layout, milp: ModesMilp, solver: Solver, sampler: Simulator
     ) -> None:
         self.search, self.layout = search, layout
-        self._milp, self._solver, self._sampler = milp, solver, sampler
+        self._milp, self._solver = milp, solver
+        self._sampler = Sampler(search, layout, sampler)
         self._rosters = Rosters(search, layout)
         self.bound = -np.inf
-        """The objective of the last relaxation: no schedule beats it in the linear model."""
+        """Of the last relaxation with nothing held: no schedule beats it in the linear model."""
 
     def resample(
         self, reference: Candidate, radius: float = 1.0, *, keep_modes: bool = False
     ) -> None:
         with self.search.stage("sample"):
-            samples = sample(
-                self.search, self.layout, self._sampler, reference, radius, keep_modes=keep_modes
-            )
+            samples = self._sampler.sample(reference, radius, keep_modes=keep_modes)
             self.linear = linearise(self.search, self.layout, samples, reference)
+
+    def refresh(self, reference: Candidate, stations: Bools) -> None:
+        """Sample these stations again, which is cheaper than all."""
+        with self.search.stage("sample"):
+            self._sampler.refresh(self.linear.samples, reference, stations)
+            self.linear = linearise(self.search, self.layout, self.linear.samples, reference)
 
     def recentre(self, reference: Candidate) -> None:
         """Make the model exact at another schedule, keeping its slopes."""
@@ -66,7 +72,8 @@ class Moves:
         solution = self.search.relax(self._solver)
         if solution.values is None or solution.row_duals is None or solution.objective is None:
             return None
-        self.bound = solution.objective / DAY_COST
+        if free is None:
+            self.bound = solution.objective / DAY_COST
         open_ = np.ones(linear.choice.modes.shape, dtype=bool) if free is None else free
         current = layout.mode_mask(linear.choice.modes)[:, layout.option_mode]
         allowed = linear.samples.usable & (current | open_[:, layout.option_station])
@@ -81,13 +88,19 @@ class Moves:
                 milp.water_values(solution.row_duals),
             )
 
-    def round(self, guide: CostToGo | None, beam: Beam, results: int = 1) -> Candidate | None:
+    def round(
+        self,
+        guide: CostToGo | None,
+        beam: Beam,
+        results: int = 1,
+        kind: type[BeamSearch] = BeamSearch,
+    ) -> Candidate | None:
         """The best of a beam search's first few schedules."""
         if guide is None:
             return None
         search = self.search
         with search.stage("search"):
-            choices = BeamSearch(search, self.layout, self.linear, self._rosters, guide, beam).run(
+            choices = kind(search, self.layout, self.linear, self._rosters, guide, beam).run(
                 results
             )
         best = None

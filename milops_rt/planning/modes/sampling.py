@@ -1,44 +1,24 @@
-"""Asking EPANET what each option, and each tank's level, does to each step."""
+"""Asking EPANET what each option, and each tank's level, does to each step.
 
-from dataclasses import dataclass
+One hydraulic solution in the middle of the step gives each effect as a rate. The tanks' response
+to their own levels then says how much of that rate is left at the step's end.
+"""
 
 import numpy as np
 
-from milops_rt.arrays import Bools, Floats
+from milops_rt.arrays import Bools, Floats, Ints
+from milops_rt.network.outcome import Period
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.modes.layout import Choice, Layout
+from milops_rt.planning.modes.samples import Effects, Response, Samples, option_weights
+from milops_rt.planning.modes.twins import twin_options
 from milops_rt.planning.search import Candidate, Search
 
 _NUDGE = 0.03  # of a tank's height
 _DEEPEST_M = 30.0  # pressure shortfalls count up to this; beyond it a node is as good as cut off
-_NEGLIGIBLE_M = 1e-5
-
-
-@dataclass(frozen=True, eq=False)
-class Effects:
-    """What each of several causes does, by step and cause."""
-
-    levels_m: Floats
-    cost: Floats
-    """In units of `Search.cost_scale`."""
-    power_kw: Floats
-    pressures_m: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """Each step around a reference, with no tank ever shut."""
-
-    start_levels_m: Floats
-    end_levels_m: Floats
-    of_options: Effects
-    """Of switching one station from the reference to an option."""
-    of_levels: Effects
-    """Of one metre more in a tank at the step's start."""
-    throttles: Floats
-    """By step and option, as are the rest."""
-    pumped_m3: Floats
-    usable: Bools
+_NEGLIGIBLE_M = 1e-4
+_PROBE_S = 30
+_TRICKLE = 0.1  # of the most that the pump delivers: below this it would overheat
 
 
 def speed_grid(layout: Layout, choice: Choice, radius: float) -> Floats:
@@ -57,87 +37,142 @@ def pressure_margins_m(search: Search, pressures_m: Floats) -> Floats:
     return np.maximum(pressures_m - search.bounds.floors_m, -_DEEPEST_M)
 
 
-def sample(
-    search: Search,
-    layout: Layout,
-    simulator: Simulator,
-    reference: Candidate,
-    radius: float = 1.0,
-    *,
-    keep_modes: bool = False,
-) -> Samples:
-    """Simulate each step from the reference's levels, changing one thing at a time."""
-    problem, bounds, outcome = search.problem, search.bounds, reference.outcome
-    choice = layout.choice(reference.commands)
-    throttles = speed_grid(layout, choice, radius)
-    current = layout.mode_mask(choice.modes)[:, layout.option_mode]
-    usable = current.copy()
-    if not keep_modes:
-        usable |= layout.permitted_modes(search.forced)[:, layout.option_mode]
-    starts_m = np.vstack([search.state.levels_m, outcome.levels_m[:-1]])
-    starts_m = starts_m.clip(bounds.empty_m, bounds.top_m)
-    link_states = np.vstack([search.link_states, outcome.link_states[:-1]])
-    heights_m = bounds.top_m - bounds.empty_m
-    nudges_m = _NUDGE * np.maximum(heights_m, 0.1)
-    nudges_m = np.where(starts_m > bounds.top_m - heights_m / 2, -nudges_m, nudges_m)
+class Sampler:
+    """Simulates each step from a reference's levels, changing one thing at a time."""
 
-    (steps, options), tanks = throttles.shape, len(heights_m)
-    width = tanks + 2 + len(bounds.floors_m)
-    of_options, of_levels = np.zeros((steps, options, width)), np.zeros((steps, tanks, width))
-    ends_m, pumped_m3 = np.empty((steps, tanks)), np.zeros((steps, options))
-    station_pumps = np.zeros((len(layout.stations), len(search.site.network.pumps)))
-    station_pumps[layout.column_station[: len(search.site.pumps)], search.site.pump_columns] = 1
-    for k, period in enumerate(problem.periods):
-        search.check_time()
-        tried = np.flatnonzero(usable[k] & (layout.option_variable | ~current[k]))
-        rows, stations = 1 + tanks + np.arange(len(tried)), layout.option_station[tried]
-        count = 1 + tanks + len(tried)
-        modes, speeds = (
-            np.tile(choice.modes[k], (count, 1)),
-            np.tile(choice.throttles[k], (count, 1)),
-        )
-        modes[rows, stations], speeds[rows, stations] = (
-            layout.option_mode[tried],
-            throttles[k, tried],
-        )
-        levels_m = np.tile(starts_m[k], (count, 1))
-        levels_m[1 : 1 + tanks] += np.diag(nudges_m[k])
-        states = np.tile(link_states[k], (count, 1))
-        result = simulator.branch([period] * count, layout.leading(modes, speeds), levels_m, states)
+    def __init__(self, search: Search, layout: Layout, simulator: Simulator) -> None:
+        self._search, self._layout, self._simulator = search, layout, simulator
+        site = search.site
+        self._tanks = len(site.tanks)
+        self._station_pumps = np.zeros((len(layout.stations), len(site.network.pumps)))
+        self._station_pumps[layout.column_station[: len(site.pumps)], site.pump_columns] = 1
+        self._permitted = layout.permitted_modes(search.forced)[:, layout.option_mode]
+        self._twins: Bools | None = None
+        self._responses: dict[int, Response] = {}
 
+    def sample(self, reference: Candidate, radius: float, *, keep_modes: bool) -> Samples:
+        """Everything afresh; with `keep_modes`, only the speeds of the reference's modes."""
+        search, layout = self._search, self._layout
+        steps, options, tanks = len(reference.commands), len(layout.option_mode), self._tanks
+        samples = Samples(
+            self._starts_m(reference),
+            np.empty((steps, tanks)),
+            Effects.none(steps, options, tanks, len(search.bounds.floors_m)),
+            Effects.none(steps, tanks, tanks, len(search.bounds.floors_m)),
+            speed_grid(layout, layout.choice(reference.commands), radius),
+            np.zeros((steps, options)),
+            np.zeros((steps, options), dtype=bool),
+            np.zeros(steps),
+        )
+        self._fill(samples, reference, np.ones(options, dtype=bool), True, keep_modes)
+        return samples
+
+    def refresh(self, samples: Samples, reference: Candidate, stations: Bools) -> None:
+        """Sample some stations' options again, in place, and keep the rest."""
+        self._fill(samples, reference, stations[self._layout.option_station], False, False)
+
+    def _starts_m(self, reference: Candidate) -> Floats:
+        search = self._search
+        starts_m = np.vstack([search.state.levels_m, reference.outcome.levels_m[:-1]])
+        return starts_m.clip(search.bounds.empty_m, search.bounds.top_m)
+
+    def _fill(
+        self, samples: Samples, reference: Candidate, wanted: Bools, nudge: bool, keep_modes: bool
+    ) -> None:
+        search, layout, tanks = self._search, self._layout, self._tanks
+        choice = layout.choice(reference.commands)
+        current = layout.mode_mask(choice.modes)[:, layout.option_mode]
+        held = option_weights(layout, samples, choice)
+        starts_m = self._starts_m(reference)
+        link_states = np.vstack([search.link_states, reference.outcome.link_states[:-1]])
+        heights_m = search.bounds.top_m - search.bounds.empty_m
+        downwards = starts_m > search.bounds.top_m - heights_m / 2
+        nudges_m = _NUDGE * np.maximum(heights_m, 0.1) * np.where(downwards, -1, 1)
+        for k in range(len(starts_m)):
+            search.check_time()
+            usable = current[k] | (self._permitted[k] & (not keep_modes))
+            if self._twins is not None:
+                usable &= current[k] | ~self._twins
+            tried = np.flatnonzero(wanted & usable & (layout.option_variable | ~current[k]))
+            shifts_m = np.diag(nudges_m[k])[: tanks * nudge]
+            values, cut_off, pumped_m3 = self._probe(
+                k, choice, samples.throttles[k], tried, starts_m[k], shifts_m, link_states[k]
+            )
+            first, changes = 1 + len(shifts_m), values - values[0]
+            if nudge:
+                slopes = changes[1:first] / nudges_m[k][:, None]
+                slopes[cut_off[1:first] != cut_off[0]] = 0.0
+                steps = search.problem.durations_s[k] / search.simulators.exact.hydraulic_step_s
+                self._responses[k] = response = Response(slopes, max(round(steps), 1))
+                samples.end_levels_m[k] = starts_m[k] + response.over_step(values[:1])[0, :tanks]
+                samples.of_levels.store(k, np.arange(tanks), response.slopes, _NEGLIGIBLE_M)
+                samples.stiffness[k] = response.stiffness
+            changes = self._responses[k].over_step(changes)
+            spoiled = (cut_off[first:] > cut_off[0]) | np.isinf(cut_off[first:])
+            changes[first:][spoiled] = 0.0
+            if not nudge:  # the reference keeps the effect that it had, so the rest still agree
+                for s in np.unique(layout.option_station[tried]):
+                    own = layout.station_options[s]
+                    ours = first + np.flatnonzero(layout.option_station[tried] == s)
+                    changes[ours] += held[k, own] @ samples.of_options.rows(k, own)
+            samples.of_options.store(k, tried, changes[first:], _NEGLIGIBLE_M)
+            samples.pumped_m3[k, tried] = pumped_m3
+            usable[tried[spoiled]] = False
+            usable |= current[k] & ~np.isin(layout.option_mode, layout.option_mode[usable])
+            samples.usable[k, wanted] = usable[wanted]
+            if self._twins is None and not keep_modes:
+                self._twins = twin_options(search, layout, samples.of_options, usable)
+        search.count_linearisation()
+
+    def _probe(
+        self,
+        k: int,
+        choice: Choice,
+        throttles: Floats,
+        tried: Ints,
+        start_m: Floats,
+        shifts_m: Floats,
+        link_states: Floats,
+    ) -> tuple[Floats, Floats, Floats]:
+        """Each row's rates for a whole step, its nodes cut off, and what each option pumps.
+
+        The rows are the reference, then each shift of levels, then each option. A row that fails,
+        or runs a pump that lifts next to nothing, counts as cutting off infinitely many.
+        """
+        search, layout, tanks = self._search, self._layout, self._tanks
+        period, first = search.problem.periods[k], 1 + len(shifts_m)
+        count, stations = first + len(tried), layout.option_station[tried]
+        rows = first + np.arange(len(tried))
+        modes = np.tile(choice.modes[k], (count, 1))
+        speeds = np.tile(choice.throttles[k], (count, 1))
+        modes[rows, stations], speeds[rows, stations] = layout.option_mode[tried], throttles[tried]
+        levels_m = np.tile(start_m, (count, 1))
+        levels_m[1:first] += shifts_m
+        middle = Period(
+            period.model_time_s + period.duration_s // 2, _PROBE_S, period.demand_factors
+        )
+        commands = layout.leading(modes, speeds)
+        result = self._simulator.branch(
+            [middle] * count,
+            commands,
+            levels_m,
+            np.tile(link_states, (count, 1)),
+        )
         margins_m = pressure_margins_m(search, result.lowest_pressures_m)
-        cost = result.energy_kwh @ problem.prices_per_kwh[k] / search.cost_scale
-        power_kw = result.energy_kwh.sum(axis=1) * 3600 / period.duration_s
-        values = np.column_stack([result.levels_m, cost, power_kw, margins_m])
-        cut_off = (margins_m <= -_DEEPEST_M).sum(axis=1) + result.failed * (1 + margins_m.shape[1])
+        scale = period.duration_s / _PROBE_S
+        cost = scale * result.energy_kwh @ search.problem.prices_per_kwh[k] / search.cost_scale
+        power_kw = result.energy_kwh.sum(axis=1) * 3600 / _PROBE_S
+        values = np.column_stack([scale * (result.levels_m - levels_m), cost, power_kw, margins_m])
+        cut_off = np.where(result.failed, np.inf, (margins_m <= -_DEEPEST_M).sum(axis=1))
         if result.failed[0]:  # compare with the least bad option, and make the MILP leave this one
-            values[: 1 + tanks] = values[cut_off.argmin()]
-            values[1 : 1 + tanks, :tanks] += np.diag(nudges_m[k])
-            values[: 1 + tanks, tanks + 2 :] = -_DEEPEST_M
-        ends_m[k], changes = values[0, :tanks], values - values[0]
-        of_levels[k] = changes[1 : 1 + tanks] / nudges_m[k][:, None]
-        for t in np.flatnonzero(cut_off[1 : 1 + tanks] != cut_off[0]):
-            of_levels[k, t] = np.eye(width)[t]
-        of_options[k, tried] = changes[rows]
-        pumped_m3[k, tried] = (result.pumped_m3[rows] * station_pumps[stations]).sum(axis=1)
-        spoiled = tried[(cut_off[rows] > cut_off[0]) | result.failed[rows]]
-        usable[k, spoiled], of_options[k, spoiled] = False, 0.0
-        usable[k] |= current[k] & ~np.isin(layout.option_mode, layout.option_mode[usable[k]])
-    search.count_linearisation()
-    return Samples(
-        starts_m,
-        ends_m,
-        _split(of_options, tanks, _NEGLIGIBLE_M),
-        _split(of_levels, tanks, _NEGLIGIBLE_M / _NUDGE),
-        throttles,
-        pumped_m3,
-        usable,
-    )
-
-
-def _split(values: Floats, tanks: int, negligible: float) -> Effects:
-    """Dropping what is no more than EPANET's noise keeps the MILP sparse."""
-    levels_m, pressures_m = values[..., :tanks].copy(), values[..., tanks + 2 :]
-    levels_m[np.abs(levels_m) < negligible] = 0.0
-    pressures_m[np.abs(pressures_m) < 10 * negligible] = 0.0
-    return Effects(levels_m, values[..., tanks].copy(), values[..., tanks + 1].copy(), pressures_m)
+            values[:first] = values[cut_off.argmin()]
+            values[:first, tanks + 2 :] = -_DEEPEST_M
+        pumped_m3 = scale * (result.pumped_m3[rows] * self._station_pumps[stations]).sum(axis=1)
+        columns = search.site.pump_columns
+        delivered_m3 = result.pumped_m3[:, columns]
+        trickles = delivered_m3[rows] <= _TRICKLE * delivered_m3.max(axis=0)
+        trickles &= (commands[rows, : len(columns)] > 0) & np.isnan(
+            search.forced[k, : len(columns)]
+        )
+        cut_off[rows[(trickles * self._station_pumps[stations][:, columns]).any(axis=1)]] = np.inf
+        return values, cut_off, pumped_m3

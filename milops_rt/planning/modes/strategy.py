@@ -1,27 +1,214 @@
-"""Which moves to make, in what order, and when to stop."""
+"""Which moves to make, in what order, and when to stop.
 
+Effort is counted in moves and nodes, never in seconds, so a search that ends before its time limit
+is repeatable.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from milops_rt.arrays import Bools
 from milops_rt.planning.modes.beam import Beam
 from milops_rt.planning.modes.moves import Moves
+from milops_rt.planning.modes.neighbourhoods import Neighbourhoods
+from milops_rt.planning.modes.sweep import SweepSearch
 from milops_rt.planning.search import Candidate
 from milops_rt.solvers.interface import Effort
+
+_WORTHWHILE = 1e-3  # of the merit: a round that gains less has failed
+_TIGHT = 0.003  # so near the relaxation's bound, nothing is left to find
+_LOOSE = 0.05
+_MANY_STATIONS = 8  # beyond this, rounding them all at once strays too far from the samples
+_SLOSHING = 0.5
+_MOST_SWEPT_OPTIONS = 16
+_SWEEP_WORK = 1.5e7  # links × hydraulic solutions
+_SPEED_BACK_OFF_M = 2e-4
 
 
 class Strategy:
     def __init__(self, moves: Moves, start: Candidate, *, warm: bool) -> None:
         self._moves, self._current, self._warm = moves, start, warm
+        self._layout, self._search = moves.layout, moves.search
+        self._stations = len(moves.layout.stations)
+        # Each cycle tries other neighbourhoods, so that successive plans keep improving.
+        self._random = np.random.default_rng(self._search.problem.steps[0].model_time_s)
+        moves.resample(start)
+        self._places = Neighbourhoods(self._search, self._layout, moves.linear, self._random)
 
     def run(self) -> None:
-        moves = self._moves
-        for _ in range(1 if self._warm else 3):
-            moves.resample(self._current)
-            self._take(moves.round(moves.guide(), Beam(30, exact=True)))
-        moves.resample(self._current, 0.3)
-        self._take(moves.solve(None, Effort(0.3, gap=0.01, node_limit=1, quick=True)))
-        if moves.layout.has_variable_speed:
-            for radius in (0.2, 0.05, 0.02):
-                moves.resample(self._current, radius, keep_modes=True)
-                self._current = moves.adjust_speeds(3e-4) or self._current
+        if self._sloshes():
+            self._sweep()
+        elif self._warm:
+            self._update()
+        else:
+            self._construct()
+            self._descend(thorough=True)
+        self._finish()
 
-    def _take(self, candidate: Candidate | None) -> None:
-        if candidate is not None and candidate.merit < self._current.merit:
-            self._current = candidate
+    def _construct(self) -> None:
+        """Round the relaxation, and again around the result, wherever the start was."""
+        moves, reference = self._moves, self._current
+        for attempt in range(4 if self._stations <= _MANY_STATIONS else 0):
+            beam = Beam(100, cushion=0.03) if attempt < 2 else Beam(20, exact=True)
+            found = self._settled(moves.round(moves.guide(), beam))
+            if found is None:
+                break
+            self._take(found)
+            reference = found if attempt == 0 else self._current
+            moves.resample(reference)
+            if attempt and self._current.holds:
+                break
+
+    def _update(self) -> None:
+        """Bring last cycle's plan up to date, and search further only if it does not hold."""
+        if self._layout.has_variable_speed:
+            self._take(self._settled(self._current))
+        if self._stations <= _MANY_STATIONS:
+            self._by_beam(None, 50)
+        if self._stations > 1 and self._gap() > _TIGHT:
+            station = self._places.stations_in_turn(self._current)[0]
+            self._by_beam(self._places.around(station, 2), 50)
+        if not self._current.holds:
+            self._descend(thorough=False)
+
+    def _descend(self, *, thorough: bool) -> None:
+        """Rounds of neighbourhoods, until several in a row have failed."""
+        failures = 0
+        while failures < self._patience(thorough):
+            before, sampled = self._current.merit, self._current
+            for move in self._round(failures):
+                if not thorough and self._current.holds:
+                    return
+                move()
+            gained = before - self._current.merit
+            enough = (_WORTHWHILE if self._current.holds else 0.02) * abs(before)
+            failures = 0 if gained > enough else failures + 1
+            if self._current is not sampled:
+                self._moves.resample(self._current)
+                self._moves.guide()
+
+    def _patience(self, thorough: bool) -> int:
+        gap = self._gap()
+        if gap < _TIGHT:
+            return 0
+        if not self._current.holds and gap > _LOOSE:
+            return 6 if thorough else 2
+        return 1 if gap < _LOOSE or not thorough else 3
+
+    def _round(self, failures: int) -> list[Callable[[], None]]:
+        """Cheap moves first. After failures they grow wider."""
+        places, holds = self._places, self._current.holds
+        order = places.stations_in_turn(self._current)
+        if not holds and places.blame(self._current).any():
+            order = order[: max(int((places.blame(self._current) > 0.05).sum()), 1)]
+        width = 60 * (1 + failures)
+
+        def by_beam(station: int, stations: int, share: float, exact: bool) -> Callable[[], None]:
+            free = places.around(station, stations, share)
+            return lambda: self._by_beam(free, width // 5 if exact else width, exact=exact)
+
+        def by_milp(station: int, stations: int, share: float) -> Callable[[], None]:
+            return lambda: self._by_milp(places.around(station, stations, share), 20)
+
+        moves = [by_beam(station, 1, 1.0, False) for station in order]
+        if self._stations > 1:
+            moves += [by_beam(station, 2 + failures, 1.0, False) for station in order]
+        moves += [by_beam(station, 5, 0.4, False) for station in order[:3]]
+        if not holds:
+            moves.append(by_beam(order[0], 3, 1.0, True))
+        decisions = 12 + 12 * min(failures, 3) * (self._stations > 1)
+        steps = len(self._current.commands)
+        moves.append(by_milp(order[0], 2, min(decisions / steps / min(self._stations, 2), 1.0)))
+        return moves
+
+    def _by_beam(self, free: Bools | None, width: int, *, exact: bool = False) -> None:
+        moves, random = self._moves, self._random
+        beam = Beam(
+            width,
+            exact,
+            pull=10 ** random.uniform(-1.7, 0),
+            cushion=0.0 if exact else random.choice([0.0, 0.01, 0.04]),
+        )
+        stays = iter((0.0, 0.05, 0.15))
+        self._chase(
+            lambda: moves.round(moves.guide(free), replace(beam, stay=next(stays))), free, 3
+        )
+
+    def _by_milp(self, free: Bools | None, nodes: int) -> None:
+        effort = Effort(math.inf, gap=3e-4, node_limit=nodes, quick=True)
+        self._chase(lambda: self._moves.solve(free, effort), free, 2)
+
+    def _chase(self, move: Callable[[], Candidate | None], free: Bools | None, tries: int) -> None:
+        """A cheaper schedule that just misses a limit is worth another move from there."""
+        reference = self._current
+        for _ in range(tries):
+            self._moves.recentre(reference)
+            found = move()
+            if found is None or found is reference:
+                return
+            if self._cuts_off(found):
+                stations = np.ones(self._stations, dtype=bool) if free is None else free.any(axis=0)
+                self._moves.refresh(found, stations)
+            found = self._settled(found) or found
+            dearer = self._current.holds and found.objective >= self._current.objective
+            if self._take(found) or dearer or found.holds:
+                return
+            reference = found
+
+    def _cuts_off(self, found: Candidate) -> bool:
+        """Two stations that each may rest, alone, can leave a zone dry together."""
+        short = found.outcome.lowest_pressures_m < self._search.bounds.floors_m - 10
+        return found.harms[0] > self._current.harms[0] and bool(short.any())
+
+    def _settled(self, found: Candidate | None) -> Candidate | None:
+        """With its speeds tuned to its modes."""
+        if found is None or not self._layout.has_variable_speed:
+            return found
+        best = found
+        for attempt in range(3):
+            self._moves.recentre(found)
+            found = self._moves.adjust_speeds(_SPEED_BACK_OFF_M * 5**attempt) or found
+            best = min(best, found, key=lambda candidate: candidate.merit)
+            if found.holds:
+                break
+        return best
+
+    def _sloshes(self) -> bool:
+        samples = self._moves.linear.samples
+        choices = math.prod(len(options) for options in self._layout.station_options)
+        return choices <= _MOST_SWEPT_OPTIONS and np.median(samples.stiffness) > _SLOSHING
+
+    def _sweep(self) -> None:
+        moves, search = self._moves, self._search
+        solutions = search.problem.durations_s.sum() / search.simulators.exact.hydraulic_step_s
+        choices = math.prod(len(options) for options in self._layout.station_options)
+        work = solutions * choices * (len(search.site.network.links) + 100)
+        widest = max(int(_SWEEP_WORK / work), 8)
+        for width in (widest // 16, widest // 4, widest):
+            beam = Beam(max(width, 4), exact=True, cell=0.05)
+            if self._take(moves.round(moves.guide(), beam, 5, SweepSearch)):
+                moves.resample(self._current)
+            if self._warm and self._current.holds:
+                break
+
+    def _finish(self) -> None:
+        """The MILP has the last word on the steps about to run, and on every speed."""
+        self._by_milp(self._places.both_ends(8), 5)
+        if not self._layout.has_variable_speed:
+            return
+        for radius in (0.1,) if self._warm else (0.2, 0.05):
+            self._moves.resample(self._current, radius, keep_modes=True)
+            self._take(self._settled(self._current))
+
+    def _gap(self) -> float:
+        merit = self._current.merit
+        return (merit - self._moves.bound) / max(abs(merit), 1e-3)
+
+    def _take(self, candidate: Candidate | None) -> bool:
+        if candidate is None or candidate.merit >= self._current.merit - 1e-9:
+            return False
+        self._current = candidate
+        return True

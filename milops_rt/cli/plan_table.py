@@ -1,0 +1,75 @@
+"""A plan as tables that fit the terminal."""
+
+from collections.abc import Iterator
+
+from rich import box
+from rich.table import Table
+
+from milops_rt.cli.output import console
+from milops_rt.planning.plan import Plan
+from milops_rt.planning.plan_json import breach_json
+from milops_rt.site.model import Site
+
+_Column = tuple[str, list[str]]
+_MOST_BREACHES = 20
+
+
+def print_plan(site: Site, plan: Plan) -> None:
+    out, problem = console(), plan.problem
+    times = [f"{step.start.astimezone(site.clock.zone):%H:%M}" for step in problem.steps]
+    for columns in _fitted(list(_columns(site, plan)), out.width - len("Start")):
+        table = Table(
+            "Start", box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0)
+        )
+        for header, _ in columns:
+            table.add_column(header, justify="right", overflow="fold")
+        for row in zip(times, *(cells for _, cells in columns), strict=True):
+            table.add_row(*row)
+        out.print(table)
+        out.print()
+    stats = plan.stats
+    out.print(
+        f"Cost {plan.cost:,.2f} for {plan.outcome.energy_kwh.sum():,.0f} kWh. Levels are at each "
+        f"step's end. Planned in {stats.seconds:.1f} s with {stats.solver}"
+        + (", until the time limit." if stats.timed_out else "."),
+        soft_wrap=True,
+    )
+    if not plan.breaches:
+        out.print("Verified by EPANET: every limit holds.", style="green")
+        return
+    out.print("No plan that holds every limit was found. In the least harmful:", style="red")
+    for breach in plan.breaches[:_MOST_BREACHES]:
+        message = breach_json(site, breach)["message"]
+        out.print(f"  {breach.time.astimezone(site.clock.zone):%H:%M} {message}", soft_wrap=True)
+    if (more := len(plan.breaches) - _MOST_BREACHES) > 0:
+        out.print(f"  and {more} more; --json lists them all")
+
+
+def _columns(site: Site, plan: Plan) -> Iterator[_Column]:
+    units, prices = site.network.units, plan.problem.prices_per_kwh
+    costs = (plan.outcome.energy_kwh * prices).sum(axis=1)
+    if prices.size:
+        same = (prices == prices[:, :1]).all()
+        yield "Price" if same else "Mean price", [f"{p:.4g}" for p in prices.mean(axis=1)]
+    yield "Cost", [f"{cost:,.2f}" for cost in costs]
+    for pump, speeds in zip(site.pumps, plan.commands.T, strict=False):
+        plain = pump.min_speed == pump.max_speed == 1
+        yield pump.id, [("on" if plain else f"{s:.2f}") if s else "-" for s in speeds]
+    for link, states in zip(site.links, plan.commands.T[len(site.pumps) :], strict=True):
+        yield link, ["open" if state else "-" for state in states]
+    for tank, levels_m in zip(site.tanks, plan.outcome.levels_m.T, strict=True):
+        yield f"{tank.id} ({units.length})", [f"{m / units.length_m:.2f}" for m in levels_m]
+
+
+def _fitted(columns: list[_Column], width: int) -> Iterator[list[_Column]]:
+    """As many columns to a table as there is room for."""
+    group: list[_Column] = []
+    used = 0
+    for header, cells in columns:
+        needed = max(len(header), *map(len, cells)) + 2
+        if group and used + needed > width:
+            yield group
+            group, used = [], 0
+        group.append((header, cells))
+        used += needed
+    yield group

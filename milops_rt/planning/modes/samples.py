@@ -1,0 +1,119 @@
+"""What sampling found, and schedules as weights on the options that it tried."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from milops_rt.arrays import Bools, Floats, Ints
+from milops_rt.planning.modes.layout import Choice, Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """What each of several causes does, by step and cause."""
+
+    levels_m: Floats
+    cost: Floats
+    """In units of `Search.cost_scale`."""
+    power_kw: Floats
+    pressures_m: Floats
+
+    @classmethod
+    def none(cls, steps: int, causes: int, tanks: int, nodes: int) -> "Effects":
+        shape = (steps, causes)
+        cost, power_kw = np.zeros((2, *shape))
+        return cls(np.zeros((*shape, tanks)), cost, power_kw, np.zeros((*shape, nodes)))
+
+    def rows(self, k: int, causes: Ints) -> Floats:
+        """The four kinds of effect side by side."""
+        parts = (self.levels_m, self.cost, self.power_kw, self.pressures_m)
+        return np.column_stack([part[k, causes] for part in parts])
+
+    def store(self, k: int, causes: Ints, rows: Floats, negligible_m: float) -> None:
+        """Dropping what is no more than EPANET's noise keeps the MILP sparse."""
+        tanks = self.levels_m.shape[2]
+        levels_m, pressures_m = rows[:, :tanks], rows[:, tanks + 2 :]
+        self.levels_m[k, causes] = levels_m * (np.abs(levels_m) >= negligible_m)
+        self.cost[k, causes], self.power_kw[k, causes] = rows[:, tanks], rows[:, tanks + 1]
+        self.pressures_m[k, causes] = pressures_m * (np.abs(pressures_m) >= 10 * negligible_m)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Each step around a reference, with no tank ever shut."""
+
+    start_levels_m: Floats
+    end_levels_m: Floats
+    of_options: Effects
+    """Of switching one station from the reference to an option."""
+    of_levels: Effects
+    """Of one metre more in a tank at the step's start."""
+    throttles: Floats
+    """By step and option, as are the rest."""
+    pumped_m3: Floats
+    usable: Bools
+    stiffness: Floats
+    """By step: the most of a rise in level that a tank loses within one hydraulic step."""
+
+
+class Response:
+    """How one step's levels, cost, power and pressures follow the levels at its start."""
+
+    def __init__(self, rates: Floats, hydraulic_steps: int) -> None:
+        """`rates` has a row for each tank: what one more metre in it does, held for the step."""
+        tanks = len(rates)
+        own, change = np.eye(tanks), rates[:, :tanks] / hydraulic_steps
+        self.stiffness = float(np.abs(change).max(initial=0.0))
+        # EPANET steps explicitly. Where that overshoots, the implicit step gives its mean path.
+        one = own + change if self.stiffness < 1 else np.linalg.pinv(own - change)
+        kept, sums = own, [np.zeros_like(own)]
+        for _ in range(hydraulic_steps):
+            sums.append(sums[-1] + kept / hydraulic_steps)
+            kept = kept @ one
+        self._at_end = sums[-1]
+        self._on_average = np.mean(sums[:-1], axis=0) @ rates[:, tanks : tanks + 2]
+        self.slopes: Floats = np.hstack([kept, sums[-1] @ rates[:, tanks:]])
+
+    def over_step(self, rates: Floats) -> Floats:
+        """From effects at fixed levels to effects while the levels move."""
+        tanks, effects = len(self._at_end), rates.copy()
+        effects[:, :tanks] = rates[:, :tanks] @ self._at_end
+        effects[:, tanks : tanks + 2] += rates[:, :tanks] @ self._on_average
+        return effects
+
+
+def option_weights(layout: Layout, samples: Samples, choice: Choice) -> Floats:
+    """A choice as weights; a throttle between two grid points is shared between them."""
+    weights = np.zeros(samples.usable.shape)
+    steps = np.arange(len(weights))[:, None]
+    first, variable = layout.first_option[choice.modes], layout.mode_variable[choice.modes]
+    last_point = variable * (layout.grid_points - 1)
+    points = np.minimum(np.arange(layout.grid_points), last_point[..., None])
+    grid = samples.throttles[steps[..., None], first[..., None] + points]
+    below = first + np.clip((grid <= choice.throttles[..., None]).sum(axis=2) - 1, 0, last_point)
+    above = np.minimum(below + 1, first + last_point)
+    low, high = samples.throttles[steps, below], samples.throttles[steps, above]
+    share = np.clip((choice.throttles - low) / np.maximum(high - low, 1e-9), 0, 1) * (high > low)
+    weights[steps, below] = 1 - share
+    weights[steps, above] += share
+    return weights
+
+
+def choice_from(layout: Layout, samples: Samples, weights: Floats) -> Choice:
+    """Each station's heaviest mode, at the throttle that pumps what the weights pump."""
+    by_mode = np.add.reduceat(weights, layout.first_option, axis=1)
+    modes = np.column_stack(
+        [
+            np.where(layout.mode_station == s, by_mode, -1).argmax(axis=1)
+            for s in range(len(layout.stations))
+        ]
+    )
+    throttles = np.zeros(modes.shape)
+    for k, s in zip(*np.nonzero(layout.mode_variable[modes]), strict=True):
+        first = layout.first_option[modes[k, s]]
+        options = slice(first, first + layout.grid_points)
+        shares = weights[k, options] / weights[k, options].sum()
+        grid = samples.throttles[k, options]
+        pumped_m3 = np.maximum.accumulate(samples.pumped_m3[k, options]) + 1e-6 * grid
+        throttles[k, s] = np.interp(shares @ pumped_m3, pumped_m3, grid)
+    return Choice(modes, throttles)

@@ -1,0 +1,55 @@
+"""A dynamic programme on the simulator, for networks that no linear model predicts well.
+
+Tanks joined by short mains slosh, so that a step's effect depends on everything before it. This
+search simulates every choice from every state, and keeps the cheapest states at each stored volume.
+"""
+
+import numpy as np
+
+from milops_rt.arrays import Floats, Ints
+from milops_rt.planning.modes.beam import BeamSearch, States
+
+
+class SweepSearch(BeamSearch):
+    def _extend(self, k: int, before: States) -> States | None:
+        states = before.take(np.arange(len(before.cost)))
+        states.parents, states.spent = np.arange(len(before.cost)), before.cost
+        wear = np.zeros(len(states.cost))
+        for s, options in enumerate(self._choices(k)):
+            duties, extra, worn = self._switch(k, states.duties, s, options)
+            possible = np.flatnonzero(np.isfinite(extra))
+            states, wear = states.take(possible // len(options)), wear[possible // len(options)]
+            states.options[:, s], states.duties = options[possible % len(options)], duties[possible]
+            states.spent, wear = states.spent + extra[possible], wear + worn[possible]
+        if not len(wear):
+            return None
+        self._simulate(k, before, states)
+        states.cost += self._peak_cost(states.power_kw, states.peak_kw)
+        states.peak_kw = np.maximum(states.peak_kw, states.power_kw)
+        return states if k == self._last else states.take(self._cheapest_by_volume(states, wear))
+
+    def _cheapest_by_volume(self, states: States, wear: Floats) -> Ints:
+        width = self._beam.width
+        areas_m2 = np.array([tank.mean_area_m2 for tank in self._search.site.network.tanks])
+        rows = np.flatnonzero(states.cost <= states.cost.min() + 4 * self._guide.stride_cost + 0.3)
+        volumes_m3, costs = states.levels_m[rows] @ areas_m2, states.cost[rows]
+        if len(rows) <= width:
+            return rows
+        volumes = (volumes_m3 - volumes_m3.min()) / max(float(np.ptp(volumes_m3)), 1e-9)
+        worth = np.cov(volumes, costs)[0, 1] / max(float(volumes.var()), 1e-9)
+        order = np.argsort(costs + wear[rows] - worth * volumes)
+        rows, volumes = rows[order], volumes[order]
+        tanks = len(areas_m2)
+        duty_keys = states.duties[rows] @ self._hash[tanks:]
+        cells = np.floor(states.levels_m[rows] / self._guide.strides_m / self._beam.cell)
+        distinct = _places(cells.astype(np.int64) @ self._hash[:tanks] + duty_keys) == 0
+        rows, strata = rows[distinct], (volumes[distinct] * np.sqrt(width)).astype(np.int64)
+        return rows[np.argsort(_places(strata), kind="stable")[:width]]
+
+
+def _places(keys: Ints) -> Ints:
+    """For each entry, how many before it have the same key."""
+    order = np.argsort(keys, kind="stable")
+    places = np.empty(len(keys), dtype=np.int64)
+    places[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return places
