@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from milops_rt.commissioning.own_operation import Operation
-from milops_rt.network.model import Network, Pump
+from milops_rt.network.model import Network, Pump, Tank
 from milops_rt.planning.plan import Breach
 from milops_rt.site.model import CUT_OFF_M
 
@@ -13,9 +13,11 @@ PLACEHOLDER_PRICES = (0.08,) * 7 + (0.12,) * 9 + (0.2,) * 4 + (0.12,) * 4
 
 _USUAL_FLOOR_M = 20.0
 _PRESSURE_ALLOWANCE_M = 2.0  # a plan takes tanks lower than the file's controls do
+_CLOSE_M = 0.02
 _RESERVE = 0.2  # shares of a tank's height
 _HEADROOM = 0.02
 _ALLOWANCE = 0.05
+_FULLEST_END = 0.85  # whole steps of pumping cannot land a tank just under its top
 _QUICK_SWING = 0.4  # the share of its band that a tank may cross in a step
 
 
@@ -109,26 +111,35 @@ def has_own_tariff(network: Network) -> bool:
 
 
 def _tank(operation: Operation, n: int) -> TankDraft:
-    tank, unit_m = operation.network.tanks[n], operation.network.units.length_m
-    levels_m = operation.levels_m(n)
+    network = operation.network
+    tank, unit_m, levels_m = network.tanks[n], network.units.length_m, operation.levels_m(n)
     lowest_m, highest_m = float(levels_m.min()), float(levels_m.max())
-    low_m = min(tank.min_level_m + _RESERVE * tank.height_m, lowest_m - _ALLOWANCE * tank.height_m)
-    if low_m <= tank.min_level_m:
-        low_m = (tank.min_level_m + lowest_m) / 2
-    high_m = tank.max_level_m - _HEADROOM * tank.height_m
-    low, high, may_fill = _down(low_m / unit_m), _down(high_m / unit_m), operation.stands_full(n)
-    remark = f"Holds {_span(tank.min_level_m, tank.max_level_m, operation.network)}"
+    low, high = (_down(level_m / unit_m) for level_m in _band_m(tank, lowest_m, highest_m))
+    fullest_m = tank.min_level_m + _FULLEST_END * tank.height_m
+    may_fill = operation.stands_full(n)
+    remark = f"Holds {_span(tank.min_level_m, tank.max_level_m, network)}"
     if not operation.all_pumps_on:
-        remark += f"; the file uses {_span(lowest_m, highest_m, operation.network)}"
+        remark += f"; the file uses {_span(lowest_m, highest_m, network)}"
     if may_fill:
         remark += f", and leaves it full for {operation.full_s(n) / 3600:.1f} h"
     return TankDraft(
         min_level=low if low * unit_m > tank.min_level_m else None,
         max_level=high if not may_fill and tank.initial_level_m < high * unit_m else None,
-        final_level=_down(min(tank.initial_level_m, float(levels_m[-1]), high_m) / unit_m),
+        final_level=_down(min(tank.initial_level_m, float(levels_m[-1]), fullest_m) / unit_m),
         may_fill=may_fill,
         remark=f"{remark}.",
     )
+
+
+def _band_m(tank: Tank, lowest_m: float, highest_m: float) -> tuple[float, float]:
+    """Wide enough for the levels that the file uses, unless those touch the tank's limits."""
+    low_m = min(tank.min_level_m + _RESERVE * tank.height_m, lowest_m - _ALLOWANCE * tank.height_m)
+    if low_m <= tank.min_level_m:
+        low_m = (tank.min_level_m + lowest_m) / 2
+    high_m = tank.max_level_m - _HEADROOM * tank.height_m
+    if high_m - _CLOSE_M < highest_m < tank.max_level_m - _CLOSE_M:
+        high_m = (highest_m + tank.max_level_m) / 2
+    return low_m, high_m
 
 
 def _pump(operation: Operation, n: int) -> PumpDraft:

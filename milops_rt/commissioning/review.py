@@ -13,11 +13,14 @@ from milops_rt.commissioning.setting_checks import (
     check_solver,
 )
 from milops_rt.commissioning.trial import first_day
+from milops_rt.control.tags import site_tags
 from milops_rt.planning.planner import Planner
 from milops_rt.site.model import Site
 
 
 def review(site: Site, now: datetime) -> Iterator[Finding]:
+    """Raises InputError for whatever the daemon would refuse at its start."""
+    site_tags(site)
     yield from check_network(site)
     yield from check_prices(site, now)
     yield from check_solver(site)

@@ -12,6 +12,7 @@ from milops_rt.commissioning.draft import PLACEHOLDER_PRICES
 from milops_rt.commissioning.findings import Finding, counted, ok, problem, warning
 from milops_rt.errors import InputError
 from milops_rt.forecasts.forecaster import Forecaster
+from milops_rt.planning.piecewise.pump_fits import describe_fits
 from milops_rt.service.connection import check_credentials
 from milops_rt.service.topics import TopicMap
 from milops_rt.site.model import Site
@@ -83,6 +84,8 @@ def check_solver(site: Site) -> Iterator[Finding]:
         yield warning(remark)
     elif installed:
         yield ok("The solver is Gurobi.")
+    if solver.formulation == "piecewise":
+        yield from map(ok, describe_fits(site))
     if solver.time_limit_s > site.step_s / 2:
         yield warning(
             f"solver.time_limit_s is {solver.time_limit_s:g}, over half a step, so setpoints "

@@ -76,7 +76,7 @@ def _pumps(draft: Draft) -> Iterator[str]:
     for name, pump in draft.pumps.items():
         yield f"#   {_printable(f'{name}: {pump.remark}')}"
     yield '[pumps."*"]  # for all pumps; [pumps.ID] is for one'
-    yield "# max_starts_per_day = 6"
+    yield "# max_starts_per_day = 6  # EDIT: with no limit, a plan may switch at every step"
     yield "# speed = [0.7, 1.0]  # with a variable-speed drive"
     yield "# scheduled = false  # leaves a pump to the file's controls"
     for name, pump in draft.pumps.items():
@@ -87,10 +87,8 @@ def _pumps(draft: Draft) -> Iterator[str]:
 
 def _tanks(draft: Draft) -> Iterator[str]:
     if draft.tanks:
-        yield _comment(
-            "A plan keeps each tank between min_level and max_level, and ends at final_level or "
-            "above. EDIT: raise min_level to your fire and emergency reserve."
-        )
+        yield "# A plan keeps each tank from min_level to max_level, and ends above final_level."
+        yield "# EDIT: raise each min_level to your fire and emergency reserve."
     for n, (name, tank) in enumerate(draft.tanks.items()):
         yield "\n" * (n > 0) + f"[{dotted(['tanks', name])}]  # {tank.remark}"
         for key in ("min_level", "max_level", "final_level"):

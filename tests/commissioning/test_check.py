@@ -6,6 +6,7 @@ import pytest
 from milops_rt.commissioning.draft import PLACEHOLDER_PRICES
 from milops_rt.commissioning.plan_checks import check_initial_levels, check_plan
 from milops_rt.commissioning.pump_checks import check_pumps
+from milops_rt.commissioning.review import review
 from milops_rt.commissioning.setting_checks import (
     check_connections,
     check_network,
@@ -13,6 +14,7 @@ from milops_rt.commissioning.setting_checks import (
     check_solver,
 )
 from milops_rt.commissioning.trial import first_day
+from milops_rt.errors import InputError
 from milops_rt.planning.planner import Planner
 from milops_rt.service.embedded_broker import free_port
 from milops_rt.site.binding import load_site
@@ -173,6 +175,15 @@ def test_tags_are_listed_as_seen_stale_or_missing(net3_toml, tmp_path):
         done, states = survey()
         assert states["milops/demand/total"] == "missing"
         assert "Every tank's level arrives" in done.stdout
+
+
+@pytest.mark.parametrize(
+    "setting",
+    ["control.report_on_change=['tank/tnak/level']", "mqtt.topics.'tank/x/level'.scale=2"],
+)
+def test_what_the_daemon_would_refuse_is_bad_input(two_pumps, setting):
+    with pytest.raises(InputError, match="tank/tank/level"):
+        list(review(two_pumps(setting), NOW))
 
 
 def test_a_broker_that_is_down_is_bad_input(two_pumps_toml):

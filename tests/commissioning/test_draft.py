@@ -66,6 +66,10 @@ def test_levels_and_floors_are_in_the_files_units(net3):
     assert net3.pressure_floor == 28
 
 
+def test_the_band_holds_the_levels_that_the_file_uses(net3):
+    assert 35.2 < net3.tanks["3"].max_level < 35.5
+
+
 def test_only_tanks_that_stand_full_may_fill(wntr_networks):
     draft = propose(own_operation(read_network(wntr_networks / "ky4.inp")))
     assert [tank.id for tank in bound(draft).tanks if tank.may_fill] == ["T-1", "T-2"]
