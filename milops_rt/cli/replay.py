@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -25,12 +24,7 @@ def _option(panel: str, text: str, *names: str, **settings: Any) -> Any:
 
 
 def _amount(text: str, most: float) -> Any:
-    def a_number(value: float) -> float:
-        if math.isnan(value):
-            raise typer.BadParameter("give a number.")
-        return value
-
-    return _option(_PLANT, text, min=0, max=most, callback=a_number)
+    return _option(_PLANT, text, min=0, max=most)
 
 
 def _file(panel: str, text: str, *names: str) -> Any:
@@ -78,7 +72,7 @@ def replay(
     overrides: Overrides = None,
 ) -> None:
     """Run the controller against a simulated plant, beside the network's own controls."""
-    from milops_rt.cli.output import print_json
+    from milops_rt.cli.output import print_json, require_outputs
     from milops_rt.cli.replay_output import print_summary, showing_progress
     from milops_rt.forecasts.recorded import load_demand
     from milops_rt.logs import configure_logging
@@ -97,7 +91,7 @@ def replay(
         [f"tariff.file={json.dumps(str(prices.absolute()), ensure_ascii=False)}"] if prices else []
     )
     site = load_site(config, [*(overrides or ()), *tariff])
-    _check_outputs(site, [report, csv, resume], [config, demand])
+    require_outputs(site, [report, csv, resume], [config, demand])
     recorded = load_demand(site, demand, demand_column, demand_shape) if demand else None
     imperfections = Imperfections(
         demand_error=demand_error,
@@ -136,20 +130,6 @@ def replay(
         write_replay_csv(site, result, csv)
     if result.record.breaches:
         raise typer.Exit(LIMIT_BREACHED)
-
-
-def _check_outputs(site: "Site", outputs: list[Path | None], inputs: list[Path | None]) -> None:
-    from milops_rt.reporting.writing import require_writable
-
-    config = site.config
-    inputs = [*inputs, config.network.inp, config.tariff.file, config.demand.history]
-    inputs += [rate.file for rate in config.tariff.pumps.values()]
-    taken = {path.resolve() for path in inputs if path}
-    for path in filter(None, outputs):
-        if path.resolve() in taken:
-            raise InputError(f"{path}: the replay already reads or writes this file. Name another.")
-        require_writable(path)
-        taken.add(path.resolve())
 
 
 def _moment(site: "Site", text: str, flag: str) -> datetime:

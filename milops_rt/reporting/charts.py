@@ -88,6 +88,12 @@ def bar_chart(time: TimeAxis, edges: Sequence[datetime], values: Mapping[str, Fl
     return Chart(time, axis, tuple(shapes))
 
 
+def line_chart(time: TimeAxis, times: Sequence[datetime], values: Mapping[str, Floats]) -> Chart:
+    axis, xs = ValueAxis.around(*values.values()), time.x(times)
+    lines = (Shape(style, _line(xs, axis.y(heights))) for style, heights in values.items())
+    return Chart(time, axis, tuple(lines))
+
+
 def spike_chart(time: TimeAxis, series: Series) -> Chart:
     times, values = series
     axis = ValueAxis.around(values, 0.0)

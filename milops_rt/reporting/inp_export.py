@@ -13,19 +13,24 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.errors import InputError
+from milops_rt.network.model import CLOSED, DAY_S, OPEN
 from milops_rt.planning.plan import Plan
 from milops_rt.reporting.writing import write_text
 from milops_rt.site.model import Site
 
 _WORD = re.compile(r'"[^"]*"|\S+')
+_ELAPSED_TIME_RULE = re.compile(r"^\s*(IF|AND|OR)\s+SYSTEM\s+TIME\b", re.IGNORECASE | re.MULTILINE)
 _DROPPED = ";milops-rt: "
 
 
 def write_inp(site: Site, plan: Plan, path: Path) -> None:
-    problem = plan.problem
-    at_start = np.allclose(problem.state.levels_m, site.initial_state.levels_m)
-    if problem.steps[0].model_time_s or not at_start:
-        raise InputError(f"{path}: only a plan from the file's time zero and levels can be saved.")
+    if not np.allclose(plan.problem.state.levels_m, site.initial_state.levels_m):
+        raise InputError(f"{path}: only a plan from the file's initial levels can be saved.")
+    if plan.problem.steps[0].model_time_s and _ELAPSED_TIME_RULE.search(site.network.text):
+        raise InputError(
+            f"{path}: {site.network.source} has rules on SYSTEM TIME, which cannot be moved to "
+            "another day. Plan a Monday, or leave --start out."
+        )
     if path.exists() and Path(site.network.source).resolve() == path.resolve():
         raise InputError(f"{path}: this is the network's own file. Give the copy another name.")
     write_text(path, "\n".join(_Export(site, plan).lines()) + "\n")
@@ -34,13 +39,20 @@ def write_inp(site: Site, plan: Plan, path: Path) -> None:
 class _Export:
     def __init__(self, site: Site, plan: Plan) -> None:
         self.site, self.network, self.plan = site, site.network, plan
-        durations_s = [step.duration_s for step in plan.problem.steps]
-        self.duration_s = sum(durations_s)
+        steps, factors = plan.problem.steps, plan.problem.demand_factors
+        self.offset_s = steps[0].model_time_s
+        self.pattern_start_s = self.network.pattern_start_s + self.offset_s
         self.pattern_step_s = math.gcd(
-            self.network.pattern_step_s, self.network.pattern_start_s, *durations_s
+            self.network.pattern_step_s, self.pattern_start_s, *(s.duration_s for s in steps)
         )
-        factors = plan.problem.demand_factors
-        self.factors = None if factors is None or np.allclose(factors, 1) else factors
+        self.model_times_s = [
+            step.model_time_s + into_s
+            for step in steps
+            for into_s in range(0, step.duration_s, self.pattern_step_s)
+        ]
+        self.factors = np.ones((len(steps), len(site.zones) + 1)) if factors is None else factors
+        clock_changes = (np.diff(self.model_times_s) - self.pattern_step_s) % site.clock.period_s
+        self.own_demand = np.allclose(self.factors, 1) and not clock_changes.any()
 
     def lines(self) -> Iterator[str]:
         for name, lines in _sections(self.network.text):
@@ -57,16 +69,36 @@ class _Export:
         if section == "PUMPS":
             return [_unpatterned(line) if _word(line, 0) in commanded else line for line in lines]
         if section == "CONTROLS":
-            return [_DROPPED + line if _word(line, 1) in commanded else line for line in lines]
+            return [_DROPPED + line if self.replaces(line) else line for line in lines]
         resampled = self.pattern_step_s != self.network.pattern_step_s
-        if (section == "PATTERNS" and resampled) or (
-            section == "DEMANDS" and self.factors is not None
-        ):
+        if (section == "PATTERNS" and resampled) or (section == "DEMANDS" and not self.own_demand):
             return [lines[0], *map(_commented, lines[1:])]
         return lines
 
+    def replaces(self, control: str) -> bool:
+        is_timer = _word(control, 4).upper() == "TIME"
+        return _word(control, 1) in self.site.commanded or bool(self.offset_s and is_timer)
+
+    def moved_timers(self) -> Iterator[str]:
+        """The file's own, for a plan that starts after time zero. Those passed act at once."""
+        if not self.offset_s:
+            return
+        network, timers = self.network, []
+        for control in network.controls:
+            if control.link in self.site.commanded or control.node is not None:
+                continue
+            due_s = control.threshold - self.offset_s
+            if control.when == "clock":
+                timers.append((-((network.start_clock_s - due_s) % DAY_S), control))
+            else:
+                timers += [(due_s, control), (due_s + network.period_s, control)]
+        for due_s, control in sorted(timers, key=lambda timer: timer[0]):
+            state = {CLOSED: "CLOSED", OPEN: "OPEN"}.get(control.state, control.state)
+            yield f" LINK {_quoted(control.link)} {state} AT TIME {_clock(max(due_s, 0))}"
+
     def controls(self) -> Iterator[str]:
         yield "[CONTROLS]"
+        yield from self.moved_timers()
         for n, link in enumerate(self.site.commanded):
             commands = self.plan.commands[:, n].tolist()
             for k, command in enumerate(commands):
@@ -78,7 +110,9 @@ class _Export:
     def times(self) -> Iterator[str]:
         step_s = self.site.setup.hydraulic_step_s or self.network.hydraulic_step_s
         yield "[TIMES]"
-        yield f" Duration {_clock(self.duration_s)}"
+        yield f" Duration {_clock(self.plan.problem.durations_s.sum())}"
+        yield f" Start ClockTime {_clock((self.network.start_clock_s + self.offset_s) % DAY_S)}"
+        yield f" Pattern Start {_clock(self.pattern_start_s)}"
         yield f" Hydraulic Timestep {_clock(step_s)}"
         yield f" Pattern Timestep {_clock(self.pattern_step_s)}"
         yield f" Report Timestep {_clock(self.site.step_s)}"
@@ -92,8 +126,8 @@ class _Export:
                 yield from _pattern(name, np.repeat(values, repeats))
 
     def demands(self) -> Iterator[str]:
-        """The demand that was planned for, where a forecast made it differ from the file's."""
-        if self.factors is None:
+        """The demand that was planned for, where a forecast or a clock change altered it."""
+        if self.own_demand:
             return
         zones, unit_m3s = self.site.zones, self.network.units.flow_m3s
         zone_of = {junction: n for n, zone in enumerate(zones) for junction in zone.junctions}
@@ -105,9 +139,10 @@ class _Export:
                 name = names.setdefault((zone, demand.pattern), f"milops-demand-{len(names)}")
                 yield f" {_quoted(junction.id)} {demand.base_m3s / unit_m3s:.10g} {name}"
         yield "[PATTERNS]"
-        times_s = range(0, self.duration_s, self.pattern_step_s)
         for (zone, pattern), name in names.items():
-            own = np.array([self.network.multiplier(pattern, time_s) for time_s in times_s])
+            own = np.array(
+                [self.network.multiplier(pattern, time_s) for time_s in self.model_times_s]
+            )
             factors = 1.0 if zone is None else self.by_pattern_step(self.factors[:, zone])
             yield from self.pattern_from_zero(name, own * factors)
 
@@ -130,7 +165,7 @@ class _Export:
         )
 
     def pattern_from_zero(self, name: str, values: Floats) -> Iterator[str]:
-        return _pattern(name, np.roll(values, self.network.pattern_start_s // self.pattern_step_s))
+        return _pattern(name, np.roll(values, self.pattern_start_s // self.pattern_step_s))
 
 
 def _sections(text: str) -> list[tuple[str, list[str]]]:

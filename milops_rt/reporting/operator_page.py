@@ -74,7 +74,7 @@ def render_page(site: Site, overview: Overview, connected: bool) -> str:
         connected=connected,
         advisory=site.config.control.mode == "advisory",
         plan=plan,
-        warnings=view.warnings(),
+        alarms=view.alarms(),
         orders=view.orders(),
         price=float(plan.problem.prices_per_kwh[view.step].mean()) if plan else None,
         prices=plan
@@ -103,14 +103,17 @@ class _View:
         self.ahead = TimeAxis(site.step_start(now), end, site.clock.zone)
         self.around = TimeAxis(now - timedelta(hours=24), end, site.clock.zone, most_ticks=5)
 
-    def warnings(self) -> list[str]:
-        """The alarms, and each breach that the plan expects and no alarm has named."""
-        messages = [alarm.message for alarm in self.overview.alarms]
-        for breach in self.plan.breaches if self.plan else ():
-            message = breach_json(self.site, breach)["message"]
-            if not any(message in known for known in messages):
-                messages.append(f"From {self._clock(breach.time)} the plan expects that {message}.")
-        return messages
+    def alarms(self) -> list[str]:
+        """A predicted breach is worded from the plan, which knows its time."""
+        breaches = [b for b in (self.plan.breaches if self.plan else ()) if b.kind != "final"]
+        return [
+            alarm.message
+            for alarm in self.overview.alarms
+            if not (breaches and alarm.name == "predicted_breach")
+        ] + [
+            f"Expected from {self._clock(b.time)}: {breach_json(self.site, b)['message']}"
+            for b in breaches
+        ]
 
     def orders(self) -> list[str]:
         return [

@@ -21,6 +21,7 @@ from milops_rt.site.model import CUT_OFF_M, Site
 
 _LOWEST_NODES = 8
 _LEGIBLE_DAYS = 15
+_DAYS_AS_BARS = range(3, 46)
 
 
 @dataclass(frozen=True)
@@ -49,21 +50,29 @@ def write_plan_report(site: Site, plan: Plan, path: Path) -> None:
 
 
 def write_replay_report(site: Site, result: ReplayResult, path: Path) -> None:
-    values, days = _shared(site, result.record, result.baseline), by_day(site, result)
-    axis = TimeAxis(result.record.starts[0], result.record.end, site.clock.zone, most_ticks=7)
-    edges = [*(day.start for day in days), axis.end]
-    costs = np.array([(day.cost, day.baseline_cost) for day in days])
-    cycles = result.cycles
+    record, baseline, cycles = result.record, result.baseline, result.cycles
+    axis = TimeAxis(record.starts[0], record.end, site.clock.zone, most_ticks=7)
+    days = by_day(site, result)
+    daily = {
+        "running": np.array([day.cost for day in days]),
+        "baseline-bar": np.array([day.baseline_cost for day in days]),
+    }
+    so_far = {
+        style: np.append(0, run.costs.sum(axis=1).cumsum())
+        for style, run in (("baseline", baseline), ("measured", record))
+    }
+    latencies = ([cycle.time for cycle in cycles], np.array([cycle.seconds for cycle in cycles]))
     page = render(
         "report.html",
         site,
         result=result,
         plan=None,
-        daily=charts.bar_chart(axis, edges, {"running": costs[:, 0], "baseline-bar": costs[:, 1]}),
-        latency=charts.spike_chart(
-            axis, ([cycle.time for cycle in cycles], np.array([cycle.seconds for cycle in cycles]))
-        ),
-        **values,
+        daily=charts.bar_chart(axis, [*(day.start for day in days), record.end], daily)
+        if len(days) in _DAYS_AS_BARS
+        else None,
+        so_far=charts.line_chart(axis, record.edges, so_far),
+        latency=charts.spike_chart(axis, latencies),
+        **_shared(site, record, baseline),
     )
     write_text(path, page)
 

@@ -63,7 +63,8 @@ class Plant:
         self._demand, self._local = ZoneDemand(site), LocalControl(site)
         self._ledger = Ledger(site, self.levels_m)
         self._setpoints: dict[str, list[Setpoint]] = {link: [] for link in site.commanded}
-        self._states = initial_commands(site)
+        self.states = initial_commands(site)
+        """What each of `Site.commanded` is doing: a speed, 1 for open, or 0."""
         self._link_states: Floats | None = None
         self._last: Tick | None = None
         self._demands_m3s = np.zeros(len(site.zones) + 1)
@@ -119,7 +120,7 @@ class Plant:
         return {
             "time": self.time.isoformat(),
             "levels_m": self.levels_m.tolist(),
-            "states": self._states.tolist(),
+            "states": self.states.tolist(),
             "link_states": None if self._link_states is None else self._link_states.tolist(),
             "setpoints": [
                 asdict(s) | {key: getattr(s, key).isoformat() for key in _SETPOINT_TIMES}
@@ -131,7 +132,7 @@ class Plant:
 
     def restore_state(self, state: Mapping[str, Any]) -> None:
         self.time = datetime.fromisoformat(state["time"])
-        self.levels_m, self._states = np.array(state["levels_m"]), np.array(state["states"])
+        self.levels_m, self.states = np.array(state["levels_m"]), np.array(state["states"])
         self._link_states = None if state["link_states"] is None else np.array(state["link_states"])
         self.apply(
             Setpoint(**s | {key: datetime.fromisoformat(s[key]) for key in _SETPOINT_TIMES})
@@ -158,15 +159,15 @@ class Plant:
         factors = tuple(self.demand_factors(self.time, duration_s).tolist())
         period, tripped = Period(step.model_time_s, duration_s, factors), self._tripped()
         if self._last is None:  # EPANET's controls carry on from each link's present state
-            self._simulator.snapshot(period, self._states, State(self.levels_m, self._link_states))
+            self._simulator.snapshot(period, self.states, State(self.levels_m, self._link_states))
         outcome = self._simulator.run([period], self._commands(period, tripped)[None], None)
         outcome = replace(outcome, energy_kwh=outcome.energy_kwh * self._energy_factors)
         links_open = [self._simulator.link_state(link) != CLOSED for link in site.links]
-        self._states = np.append(outcome.speeds[0, site.pump_columns], links_open)
+        self.states = np.append(outcome.speeds[0, site.pump_columns], links_open)
         self._demands_m3s = self._demand.flows_m3s(period)
         prices = self._conditions.prices_per_kwh(self.time, duration_s)
         demand_m3s = float(self._demands_m3s.sum())
-        self._last = Tick(step, outcome, self._states, tripped, prices, demand_m3s)
+        self._last = Tick(step, outcome, self.states, tripped, prices, demand_m3s)
         self._ledger.add(self._last)
         self.time, self.levels_m = end.astimezone(UTC), outcome.levels_m[0]
         self._link_states = outcome.link_states[0]
@@ -177,9 +178,7 @@ class Plant:
             if setpoint := self._in_force(link):
                 commands[n] = setpoint.on * (setpoint.speed if setpoint.kind == "pump" else 1.0)
         if (free := np.isnan(commands)).any():
-            commands[free] = self._local.commands(self.levels_m, self._states, period, tripped)[
-                free
-            ]
+            commands[free] = self._local.commands(self.levels_m, self.states, period, tripped)[free]
         return np.where(tripped, 0.0, commands)
 
     def _in_force(self, link: str) -> Setpoint | None:
