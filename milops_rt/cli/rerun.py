@@ -73,12 +73,13 @@ def _report(result: "Rerun") -> dict[str, Any]:
 
     recorded, choice = result.recorded, result.choice
     site, summary, units = recorded.site, recorded.summary, recorded.site.network.units
-    levels = recorded.inputs.problem.state.levels_m / units.length_m if recorded.inputs else []
+    levels_m = recorded.inputs.problem.state.levels_m.tolist() if recorded.inputs else []
+    levels = [round(level_m / units.length_m, 4) for level_m in levels_m]
     return {
         "plan_id": summary.plan_id,
         "time": local_time(site, summary.time),
         "trigger": summary.trigger,
-        "levels": {t.id: round(float(x), 4) for t, x in zip(site.tanks, levels, strict=False)},
+        "levels": {tank.id: level for tank, level in zip(site.tanks, levels, strict=False)},
         "level_unit": units.length,
         "same": result.same,
         "recorded": {

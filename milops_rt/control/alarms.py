@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 
+import structlog
+
 from milops_rt.control.ladder import holds, worst_breach
 from milops_rt.control.messages import Alarm
 from milops_rt.control.situation import Situation
@@ -17,6 +19,8 @@ _FAULTS = {
     "did_not_stop": ("pump_not_following", "runs although it is told to stop"),
 }
 
+log = structlog.get_logger()
+
 
 def find_alarms(
     situation: Situation, standing: Standing | None, store_fault: str | None, now: datetime
@@ -27,6 +31,14 @@ def find_alarms(
         *(_plan_alarms(situation, standing, now) if standing else ()),
         *([Alarm("store_failed", "", store_fault)] if store_fault else []),
     )
+
+
+def log_alarm_changes(before: tuple[Alarm, ...], after: tuple[Alarm, ...]) -> None:
+    were, are = ({(a.name, a.subject): a for a in alarms} for alarms in (before, after))
+    for name, subject in sorted(are.keys() - were.keys()):
+        log.warning("alarm_raised", alarm=name, id=subject, message=are[name, subject].message)
+    for name, subject in sorted(were.keys() - are.keys()):
+        log.info("alarm_cleared", alarm=name, id=subject)
 
 
 def _level_alarms(situation: Situation, now: datetime) -> Iterator[Alarm]:

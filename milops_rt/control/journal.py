@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any, Protocol
 
 from milops_rt.control.ladder import Inputs
@@ -10,7 +10,6 @@ from milops_rt.control.messages import Decision, Override, Reading
 from milops_rt.control.tags import TagKey
 from milops_rt.site.model import Site
 
-_SPACING = timedelta(seconds=60)
 _MOST_WAITING = 50_000
 
 
@@ -45,17 +44,18 @@ class ReadingBuffer:
     """Readings on their way to the journal: one a minute for each tag, and every switch."""
 
     _waiting: list[Reading] = field(default_factory=list)
-    _last: dict[TagKey, tuple[datetime, float]] = field(default_factory=dict)
+    _last: dict[TagKey, tuple[float, float]] = field(default_factory=dict)
 
     def add(self, reading: Reading, now: datetime) -> None:
         key, time = (reading.signal, reading.subject), reading.time or now
-        if last := self._last.get(key):
-            switched = key[0] in ("pump_status", "pump_available") and reading.value != last[1]
-            if abs(time - last[0]) < _SPACING and not switched:
-                return
-        if len(self._waiting) < _MOST_WAITING:
-            self._last[key] = (time, reading.value)
+        is_switch = reading.signal in ("pump_status", "pump_available")
+        mark = (time.timestamp() // 60, reading.value if is_switch else 0.0)
+        if self._last.get(key) != mark and len(self._waiting) < _MOST_WAITING:
+            self._last[key] = mark
             self._waiting.append(Reading(*key, reading.value, time))
+
+    def __bool__(self) -> bool:
+        return bool(self._waiting)
 
     def take(self) -> list[Reading]:
         taken, self._waiting = self._waiting, []

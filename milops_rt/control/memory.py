@@ -1,12 +1,10 @@
 """All that the controller carries from one moment to the next, and across a restart."""
 
-from dataclasses import dataclass, field, fields, is_dataclass, replace
-from datetime import date, datetime, timedelta
-from typing import Any, Literal, TypeVar, cast
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from typing import Literal
 
 from milops_rt.control.messages import Override, Setpoint, Signal
-
-T = TypeVar("T")
 
 
 @dataclass
@@ -84,18 +82,3 @@ class Memory:
     day: date | None = None
     cost_today: float = 0.0
     decisions: int = 0
-
-
-def moved_in_time(value: T, by: timedelta) -> T:
-    """A copy with every time in it moved, so that ages outlast a step of the clock."""
-    moved: Any = value
-    if isinstance(value, datetime):
-        moved = value + by
-    elif isinstance(value, list | tuple):
-        moved = type(value)(moved_in_time(item, by) for item in value)
-    elif isinstance(value, dict):
-        moved = {key: moved_in_time(item, by) for key, item in value.items()}
-    elif is_dataclass(value) and not isinstance(value, type):
-        parts = {part.name: moved_in_time(getattr(value, part.name), by) for part in fields(value)}
-        moved = replace(value, **parts)
-    return cast(T, moved)

@@ -27,8 +27,8 @@ class Overrides:
         kept = [old for old in self.standing(now) if old.pump != order.pump]
         if order.action not in ("auto", "resume"):
             self._check_window(order, now)
-            start, until = order.start.astimezone(UTC), order.until.astimezone(UTC)
-            kept.append(replace(order, start=start, until=until))
+            start = order.start.astimezone(UTC).replace(microsecond=0)  # as decisions are timed
+            kept.append(replace(order, start=start, until=order.until.astimezone(UTC)))
         self._orders[:] = kept
 
     def standing(self, moment: datetime) -> tuple[Override, ...]:

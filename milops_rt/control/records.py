@@ -41,17 +41,20 @@ def state_json(site: Site, saved: Saved) -> dict[str, Any]:
 
 def read_state(site: Site, state: Mapping[str, Any]) -> Saved:
     """What was stored for another network or horizon is kept as far as it still applies."""
-    if state["version"] > VERSION:
+    if state.get("version", 0) > VERSION:
         raise InputError(
             f"The stored state has version {state['version']}, and this program reads up to "
             f"{VERSION}. Upgrade milops-rt, or use another state folder."
         )
-    memory, previous = _load(Memory, state["memory"]), None
-    if state["layout"] == layout(site):
-        previous = _read_schedule(state["previous"])
-    else:
-        memory.ledger = None
-    return Saved(memory, previous, state["forecasts"])
+    try:
+        memory, fits = _load(Memory, state["memory"]), state["layout"] == layout(site)
+        previous = _read_schedule(state["previous"]) if fits else None
+        memory.ledger = memory.ledger if fits else None
+        return Saved(memory, previous, state["forecasts"])
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            "The stored state is not as milops-rt wrote it. Move its file away to start afresh."
+        ) from None
 
 
 def layout(site: Site) -> dict[str, Any]:

@@ -12,19 +12,17 @@ class SetpointLog:
     def __init__(self, memory: Memory) -> None:
         self._setpoints = memory.setpoints
 
-    def issue(self, setpoints: Iterable[Setpoint]) -> None:
-        """Each one replaces whatever was to hold from its start on."""
+    def issue(self, setpoints: Iterable[Setpoint], now: datetime) -> None:
+        """These replace all that have not begun, and the others from their own start on."""
         new = {setpoint.subject: setpoint for setpoint in setpoints}
         kept = [
             replace(old, valid_until=min(old.valid_until, new[old.subject].valid_from))
             if old.subject in new
             else old
             for old in self._setpoints
+            if old.valid_from <= now
         ]
         self._setpoints[:] = [s for s in (*kept, *new.values()) if s.valid_from < s.valid_until]
-
-    def withdraw_after(self, moment: datetime) -> None:
-        self._setpoints[:] = [s for s in self._setpoints if s.valid_from <= moment]
 
     def forget_before(self, moment: datetime) -> None:
         self._setpoints[:] = [s for s in self._setpoints if s.valid_until > moment]

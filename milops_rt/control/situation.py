@@ -59,15 +59,15 @@ class Situation:
 
     def update(self, now: datetime, *, to_the_second: bool = False) -> None:
         """Run the model up to the present, and correct it with the readings."""
-        time = self.memory.time
+        time, second = self.memory.time, now.replace(microsecond=0)
         if to_the_second or time is None or now - time >= _MODEL_TICK:
-            for stretch in self._shadow.advance(now, self.setpoints.changes()):
+            for stretch in self._shadow.advance(second, self.setpoints.changes()):
                 self._learning.book(stretch, pumps_known=self._pumps_known(stretch.start))
-            self.setpoints.forget_before(now)
+            self.setpoints.forget_before(second)
         self.faults.update(now)
         self.levels.absorb(now)
         if to_the_second:
-            self._learning.report(now)
+            self._learning.report(second)
 
     def problem(self, now: datetime, start: datetime) -> tuple[Problem, tuple[str, ...]]:
         """The horizon from `start`, and the forecaster's notes. No level may be missing."""

@@ -19,6 +19,7 @@ _ORDER_INTERVAL_S = 1.0
 class Premises:
     """What a decision took as given."""
 
+    moment: datetime
     orders: Hashable
     pumps: Hashable
 
@@ -26,6 +27,7 @@ class Premises:
     def at(cls, situation: Situation, moment: datetime) -> "Premises":
         orders = situation.overrides.standing(moment)
         return cls(
+            moment,
             frozenset((order, order.start <= moment) for order in orders),
             tuple(
                 (situation.telemetry.available(pump.id), situation.faults.fault(pump.id, moment))
@@ -57,7 +59,7 @@ def find_trigger(
     since_last_s: float,
 ) -> Trigger | None:
     """`since_last_s` is the time since the last plan that was made between steps."""
-    decision, moment = standing.decision, max(now, standing.start)
+    decision, moment = standing.decision, max(now, standing.premises.moment)
     premises, sighted = Premises.at(situation, moment), not situation.levels.missing(now)
     if premises.orders != standing.premises.orders and since_last_s >= _ORDER_INTERVAL_S:
         return "operator"
@@ -70,7 +72,7 @@ def find_trigger(
         rested or _runs_a_barred_pump(situation, now)
     ):
         return "pump"
-    if not (rested and sighted) or now < standing.start:
+    if not (rested and sighted) or now < standing.premises.moment:
         return None
     if decision.plan:
         return "level_deviation" if _off_path(situation, decision.plan) else None

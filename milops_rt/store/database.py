@@ -5,6 +5,7 @@ import sqlite3
 import threading
 import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import closing, suppress
 from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
@@ -49,6 +50,7 @@ class Store:
             self._open()
         except (sqlite3.Error, OSError) as error:
             self._fail(error)
+            self._state = _state_on_a_full_disk(self.path)
         except BaseException:
             self.close()
             raise
@@ -173,6 +175,16 @@ class Store:
             )
         if entry.decision and connection.execute("SELECT count(*) FROM sites").fetchone()[0] > 1:
             connection.execute("DELETE FROM sites WHERE digest NOT IN (SELECT site FROM decisions)")
+
+
+def _state_on_a_full_disk(path: Path) -> Mapping[str, Any] | None:
+    """With the file to itself, SQLite reads it without making its shared-memory file."""
+    with suppress(sqlite3.Error, zlib.error), closing(sqlite3.connect(path)) as connection:
+        connection.execute("PRAGMA locking_mode = EXCLUSIVE")
+        stored_version(connection, path)
+        for (blob,) in connection.execute("SELECT state FROM state"):
+            return dict(unpack(blob))
+    return None
 
 
 def _is_damage(error: Exception) -> bool:

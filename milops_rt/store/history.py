@@ -9,12 +9,14 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from milops_rt.arrays import Floats
 from milops_rt.config.loading import parse_config
 from milops_rt.control.ladder import Inputs
 from milops_rt.control.messages import ControlState, Reading, Signal
 from milops_rt.control.records import read_inputs
 from milops_rt.errors import InputError
 from milops_rt.network.reading import parse_network
+from milops_rt.planning.problem import Step
 from milops_rt.site.binding import bind
 from milops_rt.site.model import Site
 from milops_rt.store.schema import FILE_NAME, stored_version, unpack
@@ -51,6 +53,16 @@ def recorded_readings(folder: Path, signal: Signal | None = None) -> list[Readin
             (signal,),
         )
         return [Reading(kind, name, value, _time(time)) for kind, name, value, time in rows]
+
+
+def recorded_prices(folder: Path) -> list[tuple[Step, Floats]]:
+    """The first step of each problem that was planned, with each pump's price; oldest first."""
+    with _reading(folder) as connection:
+        rows = connection.execute(
+            "SELECT inputs FROM decisions WHERE inputs NOT NULL ORDER BY time"
+        )
+        problems = (read_inputs(unpack(blob)).problem for (blob,) in rows)
+        return [(problem.steps[0], problem.prices_per_kwh[0]) for problem in problems]
 
 
 def latest_decisions(folder: Path, count: int) -> list[Summary]:
