@@ -13,7 +13,7 @@ from milops_rt.commissioning.setting_checks import (
     check_prices,
     check_solver,
 )
-from milops_rt.commissioning.trial import first_day
+from milops_rt.control.first_problem import first_problem
 from milops_rt.errors import InputError
 from milops_rt.planning.planner import Planner
 from milops_rt.service.embedded_broker import free_port
@@ -30,7 +30,9 @@ def said(findings, severity):
 
 
 def plan_problems(site):
-    return said(check_plan(site, Planner(site).plan(first_day(site), time_limit_s=5)), "problem")
+    return said(
+        check_plan(site, Planner(site).plan(first_problem(site)[0], time_limit_s=5)), "problem"
+    )
 
 
 def test_a_sound_site_passes(two_pumps_toml):

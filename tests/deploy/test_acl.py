@@ -75,6 +75,7 @@ def test_the_stacks_controller_and_plant_close_the_loop(
             "state.dir": tmp_path / "state",
             "solver.name": "highs",
             "horizon.hours": 3,
+            "solver.time_limit_s": 10,
         }
         return [deploy / "site.toml", *(f"--set={key}={value}" for key, value in settings.items())]
 
@@ -89,7 +90,7 @@ def test_the_stacks_controller_and_plant_close_the_loop(
     with (
         login("operator") as operator,
         running("run", *arguments("controller")),
-        running("simulate", "--interval=0.2", *arguments("plant")),
+        running("simulate", "--interval=1", *arguments("plant")),
     ):
         wait_for(speeds)
         operator.publish("milops/pump/P2/override", json.dumps({"action": "on", "minutes": 120}))

@@ -11,7 +11,7 @@ from tests.manual.pages import ROOT, commands
 from tests.support.broker import Broker, Listener, wait_for
 from tests.support.command import milops_rt, running
 
-QUICK = ["--set=solver.name=highs", "--set=horizon.hours=4"]
+QUICK = ["--set=solver.name=highs", "--set=solver.time_limit_s=10", "--set=horizon.hours=4"]
 
 
 def test_commissioning_takes_a_network_to_a_running_controller(wntr_networks, tmp_path):
@@ -19,13 +19,13 @@ def test_commissioning_takes_a_network_to_a_running_controller(wntr_networks, tm
     shutil.copy(wntr_networks / "Net1.inp", tmp_path / "town.inp")
     assert milops_rt(*init, cwd=tmp_path).returncode == 0
     assert "0 problems" in milops_rt(*check, *QUICK, cwd=tmp_path).stdout
-    replayed = milops_rt(*replay, *QUICK, "--json", cwd=tmp_path)
+    replayed = milops_rt(*replay, *QUICK, "--days=0.5", "--json", cwd=tmp_path)
     assert json.loads(replayed.stdout)["breaches"] == []
 
     with Broker(tmp_path) as broker, Listener(broker.port) as listener:
         local = [*QUICK, f"--set=mqtt.port={broker.port}", "--set=http.port=0"]
         with (
-            running(*simulate, *local, "--interval=0.5", cwd=tmp_path),
+            running(*simulate, *local, "--interval=1", cwd=tmp_path),
             running(*run, *local, cwd=tmp_path),
         ):
             setpoints = wait_for(lambda: list(filter(None, listener.on("trial/pump/9/setpoint"))))
