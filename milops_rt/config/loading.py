@@ -31,12 +31,22 @@ def read_toml(path: Path) -> dict[str, Any]:
             f"Write one for it with: milops-rt init {path}"
         )
     try:
-        return tomllib.loads(read_text(path, limit_mb=LIMIT_MB))
+        return _parse_toml(read_text(path, limit_mb=LIMIT_MB))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path}: not valid TOML: {error}. Put text in straight quotes, write decimals "
-            "with a point, and use / in paths."
+            "with a point and true or false in lower case, and use / in paths."
         ) from None
+    except RecursionError:
+        raise InputError(f"{path}: not a configuration: its brackets nest too deeply.") from None
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # Text copied from a page may keep its code fence and its no-break spaces.
+        return tomllib.loads(re.sub(r"(?m)^```\w*$", "", text).replace("\xa0", " "))
 
 
 def parse_config(
@@ -46,6 +56,7 @@ def parse_config(
     data = _fold_keys(copy.deepcopy(dict(tables)), Config)
     for override in overrides:
         _apply(data, override)
+    data = _fold_keys(data, Config)
     try:
         return Config.model_validate(data, context={"folder": folder})
     except ValidationError as error:
@@ -93,7 +104,7 @@ def _is_keyed_by_id(annotation: Any) -> bool:
 
 
 def _fold_keys(data: Any, section: type[BaseModel]) -> Any:
-    """Accept the schema's own keys in any letter case. Users' IDs keep theirs."""
+    """Accept the schema's own keys and choices in any letter case. Users' IDs keep theirs."""
     if isinstance(data, list):
         return [_fold_keys(item, section) for item in data]
     if not isinstance(data, dict):
@@ -110,6 +121,8 @@ def _fold_keys(data: Any, section: type[BaseModel]) -> Any:
             value = {entry: _fold_keys(table, inner) for entry, table in value.items()}
         elif inner:
             value = _fold_keys(value, inner)
+        elif isinstance(value, str) and value.lower() in get_args(annotation):
+            value = value.lower()
         folded[name] = value
     return folded
 

@@ -1,11 +1,13 @@
 """Decoding a user's text file, whatever saved it."""
 
 import codecs
+import re
 from pathlib import Path
 
 from milops_rt.errors import InputError
 
 MEGABYTE = 1_000_000
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def read_bytes(path: Path, *, limit_mb: int) -> bytes:
@@ -26,14 +28,20 @@ def read_bytes(path: Path, *, limit_mb: int) -> bytes:
 
 
 def decode(data: bytes, path: Path) -> str:
-    """Text with `\\n` line ends, from UTF-8, UTF-16 or cp1252."""
+    """Text with `\\n` line ends, from UTF-8, UTF-16, cp1252, or UTF-8 with cp1252 pasted in."""
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(_encoding(data), errors="surrogateescape")
     except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text.rstrip("\0") or text == "\0":
-        raise InputError(f"{path}: not a text file in UTF-8, UTF-16 or cp1252. Save it as UTF-8.")
-    return text.rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
+        raise InputError(f"{path}: cut short, or not text. Save it again as UTF-8.") from None
+    text = _STRAY_BYTE.sub(_as_cp1252, text).lstrip("\ufeff").rstrip("\0\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{path}, line {line}: holds a NUL byte, so this is not a text file in UTF-8, UTF-16 "
+            "or cp1252. Save it as UTF-8."
+        )
+    return text
 
 
 def read_text(path: Path, *, limit_mb: int) -> str:
@@ -48,8 +56,10 @@ def _encoding(data: bytes) -> str:
         return "utf-16-le"
     if head[0::2].count(0) > len(head) // 4:
         return "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8-sig"
+    return "utf-8"
+
+
+def _as_cp1252(stray: re.Match[str]) -> str:
+    """The five bytes that cp1252 leaves out keep their number, as they do in Windows."""
+    byte = bytes([ord(stray[0]) - 0xDC00])
+    return byte.decode("cp1252", errors="ignore") or byte.decode("latin-1")

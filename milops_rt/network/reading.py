@@ -28,6 +28,7 @@ _JUNCTION, _RESERVOIR, _TANK = range(3)
 _CHECK_VALVE, _PIPE, _PUMP = range(3)
 _VALVE_KINDS = {3: "PRV", 4: "PSV", 5: "PBV", 6: "FCV", 7: "TCV", 8: "GPV", 9: "PCV"}
 _ACTIVE = 2
+_LONGEST_LINE = 1022
 _KW_PER_HP = 0.7457
 
 
@@ -41,7 +42,34 @@ def parse_network(text: str, source: str) -> Network:
             f"{source}: no [JUNCTIONS] section, so this is not an EPANET input file. "
             "In EPANET, use File > Export > Network to get one."
         )
-    return _Reader(text, source).network()
+    text = _without_inert_text(text, source)
+    try:
+        return _Reader(text, source).network()
+    except InputError:
+        if "\xa0" not in text:
+            raise
+    # A no-break space may be part of an ID, so it is a separator only if the file fails without.
+    return _Reader(text.replace("\xa0", " "), source).network()
+
+
+def _without_inert_text(text: str, source: str) -> str:
+    """Drop disabled controls, and comments so long that EPANET would read their ends as data."""
+    lines, section = text.split("\n"), ""
+    for n, line in enumerate(lines):
+        data = line.partition(";")[0].strip()
+        if data.startswith("["):
+            section = data.upper()
+        elif section.startswith("[CONTROLS") and data.upper().split()[-1:] == ["DISABLED"]:
+            lines[n] = line = f";{line}"
+        if len(line.encode()) <= _LONGEST_LINE:
+            continue
+        lines[n] = line[:79] if section.startswith("[TITLE") else " ".join(data.split())
+        if len(lines[n].encode()) > _LONGEST_LINE:
+            raise InputError(
+                f"{source}, line {n + 1}: EPANET reads at most {_LONGEST_LINE} characters of a "
+                "line. Split it, and start each part with the same ID."
+            )
+    return "\n".join(lines)
 
 
 class _Reader:
@@ -217,9 +245,11 @@ class _Reader:
 
 
 def rule_actions(project: Project) -> list[tuple[str, int, int, int, int, float]]:
-    """Every action of every rule: (`then` or `else`, rule, action, link, status, setting)."""
+    """Each enabled rule's actions: (`then` or `else`, rule, action, link, status, setting)."""
     actions: list[Any] = []
     for rule in project.indices(Count.RULES):
+        if not project("getruleenabled", rule):
+            continue
         _, then_count, else_count, _ = project("getrule", rule)
         for branch, count in (("then", then_count), ("else", else_count)):
             for n in range(1, count + 1):
