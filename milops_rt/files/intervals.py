@@ -82,7 +82,7 @@ class IntervalReader:
         month_first = sum(second > 12 for _, second in pairs.values())
         if day_first or month_first:
             return "dmy" if day_first >= month_first else "mdy"
-        if order := dates.order_in_header(self._layout.title):
+        if order := dates.order_in_header(" ".join([*self._layout.headers, self._layout.title])):
             return order
         doubtful = [text for text, (a, b) in pairs.items() if a != b and "." not in text]
         if doubtful:

@@ -12,7 +12,7 @@ from milops_rt.files.numbers import is_number, parse_number
 from milops_rt.files.sheets import SAMPLE_ROWS, Cell, Row, Sheet
 
 _TIME_OF_DAY = re.compile(r"\d\d?[:h]\d\d.*|\d\d? ?[ap]m", re.IGNORECASE)
-_UNIT = re.compile(r"[\[(].*[\])]|[^\s/]+ ?/ ?\w+|gpm|mgd|cfs|lps", re.IGNORECASE)
+_UNIT = re.compile(r"[\[(].*[\])]|[^\s/]+ ?/ ?\w+|gpm|mgd|cfs|lps|m[3³]|[-€£$]", re.IGNORECASE)
 _TIME_HEADER = re.compile(r"date|time|datum|zeit|start|epoch|unix|^ts$", re.IGNORECASE)
 _END_HEADER = re.compile(r"(?i:(?<![a-z])(end|to|until|bis|ende|fin)(?![a-z]))|End")
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
@@ -72,7 +72,9 @@ def find_layout(sheet: Sheet) -> Layout:
     headers = _headers(above, times)
     if times.end is not None and not _is_an_end(headers, times):
         times = TimeColumns(times.date, times.clock)
-    title = " ".join(str(cell) for row in above for cell in row.cells)
+    header_number = max((row.number for row in above if len(row.cells) > 1), default=0)
+    titles = (row for row in above if row.number != header_number)
+    title = " ".join(str(cell) for row in titles for cell in row.cells)
     return Layout(title, headers, times, _body(sheet.rows[first:], above, times))
 
 
@@ -138,18 +140,21 @@ def _values(row: Row, times: TimeColumns) -> list[Cell]:
 def _headers(above: list[Row], times: TimeColumns) -> list[str]:
     """A row of units under the names is joined to them."""
     rows = [row for row in above if len(row.cells) > 1]
-    if not rows:
-        return []
-    names = [_label(cell) for cell in rows[-1].cells]
-    units = [str(cell) for cell in _values(rows[-1], times) if cell != ""]
-    if len(rows) > 1 and len(rows[-2].cells) >= len(names) and all(map(_UNIT.fullmatch, units)):
-        return [
-            f"{_label(cell)} [{unit}]"
-            if (unit := str(rows[-1].cell(n)).strip("[]()"))
-            else _label(cell)
-            for n, cell in enumerate(rows[-2].cells)
-        ]
-    return names
+    if len(rows) < 2 or not _holds_units(rows[-1], rows[-2], times):
+        return [_label(cell) for cell in rows[-1].cells] if rows else []
+    units = (_label(rows[-1].cell(n)).strip("[]()-") for n in range(len(rows[-2].cells)))
+    return [
+        f"{_label(name)} [{unit}]" if unit else _label(name)
+        for name, unit in zip(rows[-2].cells, units, strict=True)
+    ]
+
+
+def _holds_units(row: Row, names: Row, times: TimeColumns) -> bool:
+    if row.number != names.number + 1 or len(names.cells) < len(row.cells):
+        return False
+    if names.cell(times.date) != "" and row.cell(times.date) in ("", "-"):
+        return True
+    return all(_UNIT.fullmatch(str(cell)) for cell in _values(row, times) if cell != "")
 
 
 def _label(cell: Cell) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from milops_rt.files.sheets import Cell
@@ -61,6 +62,7 @@ def reads_two_ways(cell: Cell) -> bool:
 
 
 def _bare(text: str) -> str:
+    text = text if text.isascii() else unicodedata.normalize("NFKC", text)
     text = _DECORATION.sub("", text).replace("−", "-").replace("–", "-")
     if text.startswith("(") and text.endswith(")"):
         return f"-{text[1:-1]}"

@@ -1,6 +1,7 @@
 """A table of values by time, from a CSV file or an xlsx workbook."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from pathlib import Path
@@ -70,7 +71,7 @@ class Table:
 
     def find(self, name: str) -> str | None:
         """The header that `name` means, whatever its letter case and with or without its unit."""
-        for simplify in (str, _folded, lambda header: _folded(_BRACKETS.sub("", header))):
+        for simplify in (str, _folded, lambda header: _folded(_BRACKETS.sub("", _folded(header)))):
             found = [h for h in self._headers.values() if simplify(h) in (name, _folded(name))]
             if len(found) > 1:
                 raise InputError(
@@ -130,7 +131,7 @@ def read_series(path: Path, zone: tzinfo = UTC, conventions: Conventions | None 
 
 
 def _folded(text: str) -> str:
-    return " ".join(text.casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def _check_widths(sheet: Sheet, layout: Layout) -> None:

@@ -15,8 +15,10 @@ LEADS = 24
 _FIT_HOURS = 35 * 24
 _LEVEL_HALF_LIFE_H = 96.0
 _HALF_LIVES_H = (0.3, 4.0, 20.0)
-_RIDGE_HOURS = 100.0
-_ERROR_HALF_LIFE_H = 48.0
+_RIDGE_HOURS = 25.0
+_OUTLIER_VARIANCE = 0.25
+"""Hours with larger squared errors than this share of the usual count for less and less."""
+_ERROR_HALF_LIFE_H = 24.0
 _FADING_H = 48.0
 _AHEAD = np.arange(1, LEADS + 1)
 _TYPICAL = np.column_stack(
@@ -49,7 +51,7 @@ def correct(measured: Floats, shape: Floats, support: Floats) -> tuple[Floats, f
 def _level(seen: Floats, expected: Floats, size: float) -> Floats:
     """One hour's evidence moves it halfway from the file's; long silences do not move it back."""
     sums = [recent_sums(flows, _LEVEL_HALF_LIFE_H) for flows in (seen, expected)]
-    prior = size * 0.5 ** np.minimum(np.cumsum(expected > 0) - 1.0, 60)
+    prior = size * np.exp2(np.maximum(1.0 - np.cumsum(expected > 0), -60))
     return np.asarray((sums[0] + prior) / (sums[1] + prior))
 
 
@@ -80,9 +82,9 @@ def _fit(
     misses = ahead(seen) - shapes * level[-count:]
     left = misses - (inputs @ _TYPICAL[:, :, None])[:, :, 0]
     variance = (left**2).sum(axis=1) / np.maximum(np.count_nonzero(shapes, axis=1), 1) + 1e-30
-    influence = ahead(support) / np.sqrt(1 + left**2 / variance[:, None] / 0.25)
+    influence = ahead(support) / np.sqrt(1 + left**2 / variance[:, None] / _OUTLIER_VARIANCE)
     weighted = (inputs * influence[:, :, None]).transpose(0, 2, 1)
-    ridge = _RIDGE_HOURS * 0.25 * variance[:, None, None] * np.eye(inputs.shape[2])
+    ridge = _RIDGE_HOURS * variance[:, None, None] * np.eye(inputs.shape[2])
     shifts = np.linalg.solve(weighted @ inputs + ridge, weighted @ left[:, :, None])[:, :, 0]
     recency = 0.5 ** (np.arange(count)[::-1] / _ERROR_HALF_LIFE_H) * (shapes[0] > 0)
     squares = recency @ (left[0] - inputs[0] @ shifts[0]) ** 2

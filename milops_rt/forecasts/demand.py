@@ -96,8 +96,9 @@ class DemandForecast:
         file = self._patterns.mean_over_m3s(meter, hours * HOUR_S, HOUR_S)
         now = len(past) - 1
         measured = np.append(past, np.full(len(hours) - len(past), np.nan)) * file
-        measured = without_spikes(measured.reshape(-1, 24), file.reshape(-1, 24))
-        shape, support = map(np.ravel, daily_shapes(measured, file.reshape(-1, 24), hours[0] // 24))
+        days, first_day = file.reshape(-1, 24), int(hours[0]) // 24
+        measured = without_spikes(measured.reshape(-1, 24), days, first_day)
+        shape, support = map(np.ravel, daily_shapes(measured, days, first_day))
         measured = measured.ravel()[: now + 1]
         flows, error_m3s = correct(measured[:now], shape, support)
         if not np.isnan(measured[now]):

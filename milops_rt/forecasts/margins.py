@@ -13,7 +13,7 @@ NEGLIGIBLE_M = 0.001
 """Errors up to this come from rounding, and earn no margin."""
 MOST_OF_BAND = 0.25
 _MEMORY_S = 7 * DAY_S
-_HALF_LIFE_S = 2 * DAY_S
+_HALF_LIFE_S = DAY_S
 _REACTION_STEPS = 2
 
 

@@ -15,6 +15,7 @@ from milops_rt.forecasts.units import price_scale
 from milops_rt.site.model import Site
 
 _PRICE_HEADER = re.compile(r"pri[cxj]|pre[ic]|prezz|tarif|/ ?[km]wh", re.IGNORECASE)
+_UNIT_IN_TITLE = re.compile(r"\S* ?(?:/|per) ?[km]wh", re.IGNORECASE)
 _HIGH_PER_KWH = 5.0
 
 
@@ -75,7 +76,7 @@ class PriceFile:
         return headers[0]
 
     def _scale(self, table: Table, header: str) -> float | None:
-        places = (header, " ".join(table.labels()), table.title)
+        places = (header, *table.labels(), " ".join(_UNIT_IN_TITLE.findall(table.title)))
         written = next(filter(None, map(price_scale, places)), None)
         configured = price_scale(self._rate.unit or "")
         if written and configured and written != configured and price_scale(header):

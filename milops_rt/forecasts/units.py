@@ -4,7 +4,8 @@ import re
 import unicodedata
 
 _CENTS = re.compile(
-    r"(?<![a-z])(c|ct|cts|ceur|(euro?)?cents?|centimes?|p|pence|gbp?x|[øö]re|rp)(?![a-z])|¢"
+    r"(?<![a-z])(?:(?:cts?|ceur|(?:euro?)?cents?|centimes?|pence|[øö]re)(?![a-z])"
+    r"|(?:c|p|rp)€? ?(?:/|per) ?kwh)|¢"
 )
 _GALLON_M3, _IMPERIAL_GALLON_M3, _CUBIC_FOOT_M3 = 0.003785411784, 0.00454609, 0.3048**3
 _VOLUMES_M3 = {"l": 0.001, "m3": 1.0, "cbm": 1.0, "ml": 1000.0, "kl": 1.0, "gal": _GALLON_M3}
