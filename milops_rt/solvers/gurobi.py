@@ -49,7 +49,7 @@ class GurobiSolver:
             gurobi.reset()  # else it retries the last solution, unshifted
             settings.TimeLimit, settings.MIPGap = effort.time_limit_s, effort.gap
             settings.NodeLimit = effort.node_limit or GRB.INFINITY
-            settings.MIPFocus = int(effort.quick)
+            settings.MIPFocus, settings.RINS = int(effort.quick), -1 if effort.sub_mips else 0
             given = np.full(self.model.column_count, np.nan) if start is None else start
             gurobi.setAttr("Start", self._columns, np.nan_to_num(given, nan=GRB.UNDEFINED).tolist())
             gurobi.optimize(listen)

@@ -24,6 +24,8 @@ class Effort:
     node_limit: int | None = None
     quick: bool = False
     """Spend little on proving optimality: the caller wants a better solution soon."""
+    sub_mips: bool = True
+    """Search neighbourhoods of the relaxation too; a waste if the model is a small one itself."""
 
 
 @dataclass(frozen=True)
