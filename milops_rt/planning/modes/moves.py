@@ -12,7 +12,7 @@ from milops_rt.planning.modes.linear import LinearModel, linearise
 from milops_rt.planning.modes.milp import ModesMilp
 from milops_rt.planning.modes.roster import Rosters
 from milops_rt.planning.modes.samples import choice_from
-from milops_rt.planning.modes.sampling import Sampler
+from milops_rt.planning.modes.sampling import DEEPEST_M, Sampler
 from milops_rt.planning.search import Candidate, Search
 from milops_rt.solvers.interface import Effort, Solver
 
@@ -39,11 +39,23 @@ class Moves:
             samples = self._sampler.sample(reference, radius, keep_modes=keep_modes)
             self.linear = linearise(self.search, self.layout, samples, reference)
 
-    def refresh(self, reference: Candidate, stations: Bools) -> None:
-        """Sample these stations again, which is cheaper than all."""
-        with self.search.stage("sample"):
-            self._sampler.refresh(self.linear.samples, reference, stations)
-            self.linear = linearise(self.search, self.layout, self.linear.samples, reference)
+    def forbid_cut_offs(self, found: Candidate) -> bool:
+        """Rule out what `found` changed in the steps where it cuts a zone off, if it does.
+
+        Two stations that each may rest, alone, can leave a zone dry together.
+        """
+        layout, linear, floors_m = self.layout, self.linear, self.search.bounds.floors_m
+
+        def dry(candidate: Candidate) -> Bools:
+            outcome = candidate.outcome
+            short: Bools = (outcome.lowest_pressures_m < floors_m - DEEPEST_M).any(axis=1)
+            return short | outcome.failed
+
+        chosen = layout.mode_mask(layout.choice(found.commands).modes)
+        blamed = chosen & ~layout.mode_mask(linear.choice.modes)
+        blamed &= (dry(found) & ~dry(linear.reference))[:, None]
+        linear.samples.usable[blamed[:, layout.option_mode]] = False
+        return bool(blamed.any())
 
     def recentre(self, reference: Candidate) -> None:
         """Make the model exact at another schedule, keeping its slopes."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from milops_rt.arrays import Bools, Floats
+from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.planning.modes.layout import Layout
 from milops_rt.planning.modes.linear import LinearModel
 from milops_rt.planning.search import Candidate, Search
@@ -22,36 +22,28 @@ class Neighbourhoods:
         """By station and tank, against the station that moves the tank most."""
         self._coupling = self._influence @ self._influence.T + 1e-3
 
-    def stations_in_turn(self, candidate: Candidate) -> list[int]:
-        """Every station, in random order but with those that can mend a tank first."""
-        blame = self.blame(candidate)
-        return np.argsort(-(blame + 0.1) * self._random.uniform(1, 2, len(blame))).tolist()
+    def culprit(self, candidate: Candidate) -> int:
+        """A random station, most likely one that can mend a tank."""
+        odds = self._blame(candidate) + 0.01 / self._stations
+        return int(self._random.choice(self._stations, p=odds / odds.sum()))
 
-    def blame(self, candidate: Candidate) -> Floats:
-        """By station: its influence on the tanks that break a limit."""
-        outcome, bounds = candidate.outcome, self._search.bounds
-        broken = (outcome.lowest_levels_m < bounds.low_m) | (
-            outcome.highest_levels_m > bounds.high_m
-        )
-        blame: Floats = self._influence**2 @ (
-            broken.any(0) | (outcome.levels_m[-1] < bounds.final_m)
-        )
-        return blame
+    def culprits(self, candidate: Candidate) -> int:
+        return int((self._blame(candidate) > 0.1).sum()) or self._stations
 
     def around(self, station: int, stations: int, share: float = 1.0) -> Bools:
         """A station and others that share its tanks, over a random share of the horizon.
 
         The window wraps around, since the first and last steps often have the same prices.
         """
-        chosen = [station]
-        while len(chosen) < min(stations, self._stations):
-            odds = self._coupling[chosen].sum(axis=0) ** 2
-            odds[chosen] = 0
-            chosen.append(int(self._random.choice(self._stations, p=odds / odds.sum())))
         window = self._random.integers(self._steps) + np.arange(max(round(share * self._steps), 2))
-        free = np.zeros((self._steps, self._stations), dtype=bool)
-        free[np.ix_(window % self._steps, chosen)] = True
-        return free
+        return self._free(window % self._steps, station, stations)
+
+    def sized(self, station: int, stations: int, decisions: int) -> Bools:
+        share = decisions / self._steps / min(stations, self._stations)
+        return self.around(station, stations, min(share, 1.0))
+
+    def ending(self, station: int, stations: int, share: float) -> Bools:
+        return self._free(np.arange(int((1 - share) * self._steps), self._steps), station, stations)
 
     def both_ends(self, decisions: int) -> Bools:
         """The steps that a new hour changes most: the next ones, and the new last one."""
@@ -59,3 +51,23 @@ class Neighbourhoods:
         steps = max(decisions // self._stations // 2, 1)
         free[:steps] = free[-steps:] = True
         return free
+
+    def _free(self, steps: Ints, station: int, stations: int) -> Bools:
+        chosen = [station]
+        while len(chosen) < min(stations, self._stations):
+            odds = self._coupling[chosen].sum(axis=0) ** 2
+            odds[chosen] = 0
+            chosen.append(int(self._random.choice(self._stations, p=odds / odds.sum())))
+        free = np.zeros((self._steps, self._stations), dtype=bool)
+        free[np.ix_(steps, chosen)] = True
+        return free
+
+    def _blame(self, candidate: Candidate) -> Floats:
+        """By station: its influence on the tanks that break a limit."""
+        outcome, bounds = candidate.outcome, self._search.bounds
+        broken = (outcome.lowest_levels_m < bounds.low_m) | (
+            outcome.highest_levels_m > bounds.high_m
+        )
+        broken = broken.any(axis=0) | (outcome.levels_m[-1] < bounds.final_m)
+        blame: Floats = self._influence**2 @ broken
+        return blame

@@ -173,7 +173,7 @@ class Rosters:
         }
 
     def commands(self, choice: Choice, on: Bools | None = None) -> Floats:
-        """A choice as commands. `on` is the MILP's own assignment, used where ours breaks limits."""
+        """A choice as commands. `on` is the MILP's assignment, used where ours breaks limits."""
         layout = self._layout
         commands = layout.leading(choice.modes, choice.throttles)
         counts, speeds = layout.unit_counts(choice.modes), layout.speeds(choice.throttles)

@@ -24,13 +24,8 @@ class Effects:
         cost, power_kw = np.zeros((2, *shape))
         return cls(np.zeros((*shape, tanks)), cost, power_kw, np.zeros((*shape, nodes)))
 
-    def rows(self, k: int, causes: Ints) -> Floats:
-        """The four kinds of effect side by side."""
-        parts = (self.levels_m, self.cost, self.power_kw, self.pressures_m)
-        return np.column_stack([part[k, causes] for part in parts])
-
     def store(self, k: int, causes: Ints, rows: Floats, negligible_m: float) -> None:
-        """Dropping what is no more than EPANET's noise keeps the MILP sparse."""
+        """From the four kinds side by side. Dropping EPANET's noise keeps the MILP sparse."""
         tanks = self.levels_m.shape[2]
         levels_m, pressures_m = rows[:, :tanks], rows[:, tanks + 2 :]
         self.levels_m[k, causes] = levels_m * (np.abs(levels_m) >= negligible_m)

@@ -10,12 +10,12 @@ from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.network.outcome import Period
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.modes.layout import Choice, Layout
-from milops_rt.planning.modes.samples import Effects, Response, Samples, option_weights
+from milops_rt.planning.modes.samples import Effects, Response, Samples
 from milops_rt.planning.modes.twins import twin_options
 from milops_rt.planning.search import Candidate, Search
 
 _NUDGE = 0.03  # of a tank's height
-_DEEPEST_M = 30.0  # pressure shortfalls count up to this; beyond it a node is as good as cut off
+DEEPEST_M = 30.0  # pressure shortfalls count up to this; beyond it a node is as good as cut off
 _NEGLIGIBLE_M = 1e-4
 _PROBE_S = 30
 _TRICKLE = 0.1  # of the most that the pump delivers: below this it would overheat
@@ -34,7 +34,7 @@ def speed_grid(layout: Layout, choice: Choice, radius: float) -> Floats:
 
 
 def pressure_margins_m(search: Search, pressures_m: Floats) -> Floats:
-    return np.maximum(pressures_m - search.bounds.floors_m, -_DEEPEST_M)
+    return np.maximum(pressures_m - search.bounds.floors_m, -DEEPEST_M)
 
 
 class Sampler:
@@ -48,81 +48,62 @@ class Sampler:
         self._station_pumps[layout.column_station[: len(site.pumps)], site.pump_columns] = 1
         self._permitted = layout.permitted_modes(search.forced)[:, layout.option_mode]
         self._twins: Bools | None = None
-        self._responses: dict[int, Response] = {}
 
     def sample(self, reference: Candidate, radius: float, *, keep_modes: bool) -> Samples:
-        """Everything afresh; with `keep_modes`, only the speeds of the reference's modes."""
-        search, layout = self._search, self._layout
+        """With `keep_modes`, only the speeds of the reference's modes are tried."""
+        search, layout, bounds = self._search, self._layout, self._search.bounds
         steps, options, tanks = len(reference.commands), len(layout.option_mode), self._tanks
+        choice = layout.choice(reference.commands)
+        starts_m = np.vstack([search.state.levels_m, reference.outcome.levels_m[:-1]])
         samples = Samples(
-            self._starts_m(reference),
-            np.empty((steps, tanks)),
-            Effects.none(steps, options, tanks, len(search.bounds.floors_m)),
-            Effects.none(steps, tanks, tanks, len(search.bounds.floors_m)),
-            speed_grid(layout, layout.choice(reference.commands), radius),
-            np.zeros((steps, options)),
-            np.zeros((steps, options), dtype=bool),
-            np.zeros(steps),
+            start_levels_m=starts_m.clip(bounds.empty_m, bounds.top_m),
+            end_levels_m=np.empty((steps, tanks)),
+            of_options=Effects.none(steps, options, tanks, len(bounds.floors_m)),
+            of_levels=Effects.none(steps, tanks, tanks, len(bounds.floors_m)),
+            throttles=speed_grid(layout, choice, radius),
+            pumped_m3=np.zeros((steps, options)),
+            usable=np.zeros((steps, options), dtype=bool),
+            stiffness=np.zeros(steps),
         )
-        self._fill(samples, reference, np.ones(options, dtype=bool), True, keep_modes)
+        current = layout.mode_mask(choice.modes)[:, layout.option_mode]
+        link_states = np.vstack([search.link_states, reference.outcome.link_states[:-1]])
+        for k in range(steps):
+            search.check_time()
+            others = self._permitted[k] & (not keep_modes)
+            samples.usable[k] = current[k] | (
+                others if self._twins is None else others & ~self._twins
+            )
+            self._sample_step(samples, k, choice, current[k], link_states[k])
+            if self._twins is None and not keep_modes:
+                self._twins = twin_options(search, layout, samples.of_options, samples.usable[k])
+        search.count_linearisation()
         return samples
 
-    def refresh(self, samples: Samples, reference: Candidate, stations: Bools) -> None:
-        """Sample some stations' options again, in place, and keep the rest."""
-        self._fill(samples, reference, stations[self._layout.option_station], False, False)
-
-    def _starts_m(self, reference: Candidate) -> Floats:
-        search = self._search
-        starts_m = np.vstack([search.state.levels_m, reference.outcome.levels_m[:-1]])
-        return starts_m.clip(search.bounds.empty_m, search.bounds.top_m)
-
-    def _fill(
-        self, samples: Samples, reference: Candidate, wanted: Bools, nudge: bool, keep_modes: bool
+    def _sample_step(
+        self, samples: Samples, k: int, choice: Choice, current: Bools, link_states: Floats
     ) -> None:
         search, layout, tanks = self._search, self._layout, self._tanks
-        choice = layout.choice(reference.commands)
-        current = layout.mode_mask(choice.modes)[:, layout.option_mode]
-        held = option_weights(layout, samples, choice)
-        starts_m = self._starts_m(reference)
-        link_states = np.vstack([search.link_states, reference.outcome.link_states[:-1]])
+        start_m, usable, first = samples.start_levels_m[k], samples.usable[k], 1 + tanks
         heights_m = search.bounds.top_m - search.bounds.empty_m
-        downwards = starts_m > search.bounds.top_m - heights_m / 2
+        downwards = start_m > search.bounds.top_m - heights_m / 2
         nudges_m = _NUDGE * np.maximum(heights_m, 0.1) * np.where(downwards, -1, 1)
-        for k in range(len(starts_m)):
-            search.check_time()
-            usable = current[k] | (self._permitted[k] & (not keep_modes))
-            if self._twins is not None:
-                usable &= current[k] | ~self._twins
-            tried = np.flatnonzero(wanted & usable & (layout.option_variable | ~current[k]))
-            shifts_m = np.diag(nudges_m[k])[: tanks * nudge]
-            values, cut_off, pumped_m3 = self._probe(
-                k, choice, samples.throttles[k], tried, starts_m[k], shifts_m, link_states[k]
-            )
-            first, changes = 1 + len(shifts_m), values - values[0]
-            if nudge:
-                slopes = changes[1:first] / nudges_m[k][:, None]
-                slopes[cut_off[1:first] != cut_off[0]] = 0.0
-                steps = search.problem.durations_s[k] / search.simulators.exact.hydraulic_step_s
-                self._responses[k] = response = Response(slopes, max(round(steps), 1))
-                samples.end_levels_m[k] = starts_m[k] + response.over_step(values[:1])[0, :tanks]
-                samples.of_levels.store(k, np.arange(tanks), response.slopes, _NEGLIGIBLE_M)
-                samples.stiffness[k] = response.stiffness
-            changes = self._responses[k].over_step(changes)
-            spoiled = (cut_off[first:] > cut_off[0]) | np.isinf(cut_off[first:])
-            changes[first:][spoiled] = 0.0
-            if not nudge:  # the reference keeps the effect that it had, so the rest still agree
-                for s in np.unique(layout.option_station[tried]):
-                    own = layout.station_options[s]
-                    ours = first + np.flatnonzero(layout.option_station[tried] == s)
-                    changes[ours] += held[k, own] @ samples.of_options.rows(k, own)
-            samples.of_options.store(k, tried, changes[first:], _NEGLIGIBLE_M)
-            samples.pumped_m3[k, tried] = pumped_m3
-            usable[tried[spoiled]] = False
-            usable |= current[k] & ~np.isin(layout.option_mode, layout.option_mode[usable])
-            samples.usable[k, wanted] = usable[wanted]
-            if self._twins is None and not keep_modes:
-                self._twins = twin_options(search, layout, samples.of_options, usable)
-        search.count_linearisation()
+        tried = np.flatnonzero(usable & (layout.option_variable | ~current))
+        values, cut_off, samples.pumped_m3[k, tried] = self._probe(
+            k, choice, samples.throttles[k], tried, start_m, np.diag(nudges_m), link_states
+        )
+        changes = values - values[0]
+        rates = changes[1:first] / nudges_m[:, None]
+        rates[cut_off[1:first] != cut_off[0]] = 0.0
+        steps = search.problem.durations_s[k] / search.simulators.exact.hydraulic_step_s
+        response = Response(rates, max(round(steps), 1))
+        samples.end_levels_m[k] = start_m + response.over_step(values[:1])[0, :tanks]
+        samples.of_levels.store(k, np.arange(tanks), response.slopes, _NEGLIGIBLE_M)
+        samples.stiffness[k] = response.stiffness
+        sound = (cut_off[first:] <= cut_off[0]) & np.isfinite(cut_off[first:])
+        effects = response.over_step(changes[first:][sound])
+        samples.of_options.store(k, tried[sound], effects, _NEGLIGIBLE_M)
+        usable[tried[~sound]] = False
+        usable |= current & ~np.isin(layout.option_mode, layout.option_mode[usable])
 
     def _probe(
         self,
@@ -163,10 +144,10 @@ class Sampler:
         cost = scale * result.energy_kwh @ search.problem.prices_per_kwh[k] / search.cost_scale
         power_kw = result.energy_kwh.sum(axis=1) * 3600 / _PROBE_S
         values = np.column_stack([scale * (result.levels_m - levels_m), cost, power_kw, margins_m])
-        cut_off = np.where(result.failed, np.inf, (margins_m <= -_DEEPEST_M).sum(axis=1))
+        cut_off = np.where(result.failed, np.inf, (margins_m <= -DEEPEST_M).sum(axis=1))
         if result.failed[0]:  # compare with the least bad option, and make the MILP leave this one
             values[:first] = values[cut_off.argmin()]
-            values[:first, tanks + 2 :] = -_DEEPEST_M
+            values[:first, tanks + 2 :] = -DEEPEST_M
         pumped_m3 = scale * (result.pumped_m3[rows] * self._station_pumps[stations]).sum(axis=1)
         columns = search.site.pump_columns
         delivered_m3 = result.pumped_m3[:, columns]

@@ -5,7 +5,7 @@ is repeatable.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -36,6 +36,7 @@ class Strategy:
         # Each cycle tries other neighbourhoods, so that successive plans keep improving.
         self._random = np.random.default_rng(self._search.problem.steps[0].model_time_s)
         moves.resample(start)
+        self._sampled = start
         self._places = Neighbourhoods(self._search, self._layout, moves.linear, self._random)
 
     def run(self) -> None:
@@ -45,7 +46,8 @@ class Strategy:
             self._update()
         else:
             self._construct()
-            self._descend(thorough=True)
+            self._mend(patience=6)
+            self._cheapen()
         self._finish()
 
     def _construct(self) -> None:
@@ -59,6 +61,7 @@ class Strategy:
             self._take(found)
             reference = found if attempt == 0 else self._current
             moves.resample(reference)
+            self._sampled = reference
             if attempt and self._current.holds:
                 break
 
@@ -69,79 +72,84 @@ class Strategy:
         if self._stations <= _MANY_STATIONS:
             self._by_beam(None, 50)
         if self._stations > 1 and self._gap() > _TIGHT:
-            station = self._places.stations_in_turn(self._current)[0]
+            station = self._places.culprit(self._current)
             self._by_beam(self._places.around(station, 2), 50)
-        if not self._current.holds:
-            self._descend(thorough=False)
+        self._mend(patience=1)
 
-    def _descend(self, *, thorough: bool) -> None:
-        """Rounds of neighbourhoods, until several in a row have failed."""
-        failures = 0
-        while failures < self._patience(thorough):
-            before, sampled = self._current.merit, self._current
-            for move in self._round(failures):
-                if not thorough and self._current.holds:
+    def _mend(self, patience: int) -> None:
+        """Free the stations that can mend a broken limit, until it holds or nothing helps."""
+        places, failures = self._places, 0
+        while not self._current.holds and failures < patience:
+            before = self._current
+            for move in self._mending_moves(failures):
+                move(places.culprit(self._current))
+                if self._current.holds:
                     return
-                move()
+            if sum(self._current.harms) > 0.9 * sum(before.harms):
+                failures += 1
+                self._resample()
+                if self._gap() < _LOOSE:  # not even the relaxation holds the limits
+                    return
+
+    def _mending_moves(self, failures: int) -> Iterator[Callable[[int], None]]:
+        places, width = self._places, 60 * (1 + failures)
+        many = self._stations > _MANY_STATIONS
+        for stations in range(1, min(self._stations, 2) + 1):
+            for _ in range(min(places.culprits(self._current), 4)):
+                yield lambda s, n=stations + failures // 2: self._by_beam(
+                    places.around(s, n), width
+                )
+        if not any(self._current.harms[:3]):
+            yield lambda s: self._by_beam(places.ending(s, 4, 0.2), width // 3, exact=True)
+        yield lambda s: self._by_beam(places.around(s, 5, 0.4), width)
+        if not many:
+            yield lambda s: self._by_beam(places.around(s, 3), width // 4, exact=True)
+            yield lambda s: self._by_milp(places.sized(s, 2, 24 * min(1 + failures, 2)), 20)
+
+    def _cheapen(self) -> None:
+        """Rounds of neighbourhoods, cheap moves first, until several in a row have failed."""
+        places, failures = self._places, 0
+        while (gap := self._gap()) > _TIGHT and failures < (1 if gap < _LOOSE else 3):
+            before, width = self._current.merit, 60 * (1 + failures)
+            order = self._random.permutation(self._stations).tolist()
+            for station in order:
+                self._by_beam(places.around(station, 1), width)
+            for station in order if self._stations > 1 else ():
+                self._by_beam(places.around(station, 2 + failures), width)
+            for station in order[:3]:
+                self._by_beam(places.around(station, 5, 0.4), width)
+            if self._stations <= _MANY_STATIONS:
+                decisions = 12 * (1 + failures * (self._stations > 1))
+                self._by_milp(places.sized(order[0], 2, decisions), 20)
             gained = before - self._current.merit
-            enough = (_WORTHWHILE if self._current.holds else 0.02) * abs(before)
-            failures = 0 if gained > enough else failures + 1
-            if self._current is not sampled:
-                self._moves.resample(self._current)
-                self._moves.guide()
+            failures = 0 if gained > _WORTHWHILE * abs(before) else failures + 1
+            self._resample()
 
-    def _patience(self, thorough: bool) -> int:
-        gap = self._gap()
-        if gap < _TIGHT:
-            return 0
-        if not self._current.holds and gap > _LOOSE:
-            return 6 if thorough else 2
-        return 1 if gap < _LOOSE or not thorough else 3
-
-    def _round(self, failures: int) -> list[Callable[[], None]]:
-        """Cheap moves first. After failures they grow wider."""
-        places, holds = self._places, self._current.holds
-        order = places.stations_in_turn(self._current)
-        if not holds and places.blame(self._current).any():
-            order = order[: max(int((places.blame(self._current) > 0.05).sum()), 1)]
-        width = 60 * (1 + failures)
-
-        def by_beam(station: int, stations: int, share: float, exact: bool) -> Callable[[], None]:
-            free = places.around(station, stations, share)
-            return lambda: self._by_beam(free, width // 5 if exact else width, exact=exact)
-
-        def by_milp(station: int, stations: int, share: float) -> Callable[[], None]:
-            return lambda: self._by_milp(places.around(station, stations, share), 20)
-
-        moves = [by_beam(station, 1, 1.0, False) for station in order]
-        if self._stations > 1:
-            moves += [by_beam(station, 2 + failures, 1.0, False) for station in order]
-        moves += [by_beam(station, 5, 0.4, False) for station in order[:3]]
-        if not holds:
-            moves.append(by_beam(order[0], 3, 1.0, True))
-        decisions = 12 + 12 * min(failures, 3) * (self._stations > 1)
-        steps = len(self._current.commands)
-        moves.append(by_milp(order[0], 2, min(decisions / steps / min(self._stations, 2), 1.0)))
-        return moves
+    def _resample(self) -> None:
+        """If the schedule has moved since the last samples; then bound the cost anew."""
+        if self._sampled is not self._current:
+            self._moves.resample(self._current)
+            self._sampled = self._current
+        self._moves.recentre(self._current)
+        self._moves.guide()
 
     def _by_beam(self, free: Bools | None, width: int, *, exact: bool = False) -> None:
         moves, random = self._moves, self._random
+        cushions = (0.0, 0.01, 0.04) if self._current.holds else (0.01, 0.04, 0.1)
         beam = Beam(
-            width,
-            exact,
-            pull=10 ** random.uniform(-1.7, 0),
-            cushion=0.0 if exact else random.choice([0.0, 0.01, 0.04]),
+            width, exact, pull=10 ** random.uniform(-1.7, 0), cushion=random.choice(cushions)
         )
-        stays = iter((0.0, 0.05, 0.15))
+        stays = iter((random.choice([0.0, 0.0, 0.01]), 0.05, 0.15))
         self._chase(
-            lambda: moves.round(moves.guide(free), replace(beam, stay=next(stays))), free, 3
+            lambda: moves.round(moves.guide(free), replace(beam, stay=next(stays))),
+            1 if exact else 3,
         )
 
     def _by_milp(self, free: Bools | None, nodes: int) -> None:
         effort = Effort(math.inf, gap=3e-4, node_limit=nodes, quick=True)
-        self._chase(lambda: self._moves.solve(free, effort), free, 2)
+        self._chase(lambda: self._moves.solve(free, effort), 2)
 
-    def _chase(self, move: Callable[[], Candidate | None], free: Bools | None, tries: int) -> None:
+    def _chase(self, move: Callable[[], Candidate | None], tries: int) -> None:
         """A cheaper schedule that just misses a limit is worth another move from there."""
         reference = self._current
         for _ in range(tries):
@@ -149,19 +157,13 @@ class Strategy:
             found = move()
             if found is None or found is reference:
                 return
-            if self._cuts_off(found):
-                stations = np.ones(self._stations, dtype=bool) if free is None else free.any(axis=0)
-                self._moves.refresh(found, stations)
+            if self._moves.forbid_cut_offs(found):
+                continue
             found = self._settled(found) or found
             dearer = self._current.holds and found.objective >= self._current.objective
             if self._take(found) or dearer or found.holds:
                 return
             reference = found
-
-    def _cuts_off(self, found: Candidate) -> bool:
-        """Two stations that each may rest, alone, can leave a zone dry together."""
-        short = found.outcome.lowest_pressures_m < self._search.bounds.floors_m - 10
-        return found.harms[0] > self._current.harms[0] and bool(short.any())
 
     def _settled(self, found: Candidate | None) -> Candidate | None:
         """With its speeds tuned to its modes."""
