@@ -94,9 +94,7 @@ def _summarise(demo: "Demo") -> int:
 
 
 async def _go_on(demo: "Demo") -> None:
-    from milops_rt.service.demo import READING_INTERVAL
-
     typer.echo(f"\nStill running at {demo.page} (five minutes a second). Ctrl+C stops it.")
     while True:
         await asyncio.sleep(1)
-        await demo.advance_to(demo.plant.time + READING_INTERVAL)
+        await demo.advance_to(demo.plant.time + timedelta(minutes=5))

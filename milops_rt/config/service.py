@@ -56,7 +56,7 @@ class MqttConfig(Section):
     protocol: Literal["3.1.1", "5"] = "3.1.1"
     """MQTT version. With 5 the broker drops a setpoint when it expires."""
     client_id: str | None = None
-    """The daemon connects as this and as this plus `-watch`; a random identifier if unset."""
+    """The daemon commands as this, and listens as this plus a random suffix; random if unset."""
     keepalive_s: int = Field(default=20, ge=1, le=3600)
     """How often `status` is repeated. A dead connection is noticed within twice this."""
     username: str | None = None

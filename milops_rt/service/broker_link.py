@@ -104,7 +104,8 @@ class BrokerLink:
                 self._said = None
             self.wake()
 
-        identifier = config.client_id and f"{config.client_id}-watch"
+        # A second controller with the same client_id must be able to look without evicting us.
+        identifier = config.client_id and f"{config.client_id}-{self.tenure.instance}"
         async with connect(config, receive, identifier=identifier) as watcher:
             self.tenure.extend_patience(LEASE_HEARTBEATS * config.keepalive_s)
             refused = await watcher.listen([status_topic, *self._topics.filters(REQUESTS)], qos=1)

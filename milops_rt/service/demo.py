@@ -20,7 +20,7 @@ from milops_rt.simulation.baseline import run_baseline
 from milops_rt.simulation.plant import Plant
 from milops_rt.site.model import Site
 
-READING_INTERVAL = timedelta(minutes=5)
+_READING_INTERVAL = timedelta(minutes=15)
 
 
 class Demo:
@@ -43,7 +43,7 @@ class Demo:
         """With a stop for each set of readings, and for each of the daemon's appointments."""
         timetable = Timetable(self.site)
         while (now := self._clock.now()) < end:
-            reading = now + READING_INTERVAL - (now - self.start) % READING_INTERVAL
+            reading = now + _READING_INTERVAL - (now - self.start) % _READING_INTERVAL
             stop = min(reading, timetable.next_appointment(now), end)
             await self._exchange(stop, measure=stop != timetable.next_boundary(now) - RELEASE)
 

@@ -85,16 +85,25 @@ class Broker:
 
 
 class Listener:
-    """Subscribes to everything, and publishes."""
+    """Subscribes, to everything unless told otherwise, and publishes."""
 
-    def __init__(self, port, *, username=None, password=None, tls=None, protocol=paho.MQTTv311):
+    def __init__(
+        self,
+        port,
+        *,
+        username=None,
+        password=None,
+        tls=None,
+        protocol=paho.MQTTv311,
+        filters=("#",),
+    ):
         self.messages = []
         self._port = port
         self._subscribed = threading.Event()
         self._client = client = paho.Client(
             paho.CallbackAPIVersion.VERSION2, f"listener-{os.urandom(4).hex()}", protocol=protocol
         )
-        client.on_connect = lambda *_: client.subscribe("#", qos=1)
+        client.on_connect = lambda *_: client.subscribe([(f, 1) for f in filters])
         client.on_subscribe = lambda *_: self._subscribed.set()
         client.on_message = lambda _client, _data, message: self.messages.append(message)
         if username:

@@ -1,6 +1,7 @@
 """`milops-rt run` in a process of its own, on a wall clock that the test can set."""
 
 import json
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -10,22 +11,16 @@ import urllib.request
 from datetime import datetime
 from pathlib import Path
 
+import time_machine
 from prometheus_client.parser import text_string_to_metric_families
 
+from milops_rt.cli import main
 from tests.support.broker import LOOPBACK, PATIENCE_S, wait_for
 
 MORNING = "2027-01-04T06:10:00+00:00"
-_ON_A_SETTABLE_CLOCK = """
-import os, pathlib, signal, time_machine
-from milops_rt.cli import main
-path = pathlib.Path(os.environ["CLOCK_FILE"])
-clock = time_machine.travel(float(path.read_text())).start()
-def set_clock(*_):
-    clock.move_to(float(path.read_text()))
-    path.unlink()
-signal.signal(signal.SIGUSR1, set_clock)
-main()
-"""
+# Importing takes longer than most tests, so daemons are forked from a process that has done it.
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(["milops_rt.cli.app", "milops_rt.service.process", __name__])
 _NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -39,7 +34,7 @@ def fetch(url):
             return error.code, error.read().decode()
 
 
-def metric_in(text, name, **labels):
+def metric_in(text, name, /, **labels):
     """The sum of the samples that match; None if there are none."""
     values = [
         sample.value
@@ -50,8 +45,40 @@ def metric_in(text, name, **labels):
     return sum(values) if values else None
 
 
+def _run_on_a_settable_clock(arguments, clock_file, log_file, cwd, env):
+    os.chdir(cwd)
+    os.environ.clear()
+    os.environ.update(env)
+    with log_file.open("a") as log:
+        os.dup2(log.fileno(), 1)
+        os.dup2(log.fileno(), 2)
+    clock = time_machine.travel(float(clock_file.read_text())).start()
+
+    def set_clock(*_):
+        clock.move_to(float(clock_file.read_text()))
+        clock_file.unlink()
+
+    signal.signal(signal.SIGUSR1, set_clock)
+    sys.argv[1:] = arguments
+    main()
+
+
+class _Forked(_FORKS.Process):
+    """With the methods of a `subprocess.Popen`."""
+
+    def poll(self):
+        return self.exitcode
+
+    def wait(self, timeout=None):
+        self.join(timeout)
+        return self.exitcode
+
+    def send_signal(self, number):
+        os.kill(self.pid, number)
+
+
 class DaemonProcess:
-    """`at` is the time on its clock when it starts; None leaves it the real one."""
+    """`at` is the time on its clock when it starts; None runs the command as it is."""
 
     def __init__(self, config, folder, port, *settings, at=MORNING, env=None, cwd=None):
         name = os.urandom(3).hex()
@@ -64,19 +91,19 @@ class DaemonProcess:
             "solver.name=highs",
             *settings,
         )
-        program = ["-c", _ON_A_SETTABLE_CLOCK] if at else ["-m", "milops_rt"]
-        if at:
-            self._clock.write_text(str(datetime.fromisoformat(at).timestamp()))
+        arguments, cwd = ["run", str(config), *(f"--set={s}" for s in settings)], cwd or folder
         foreign = ("NOTIFY_SOCKET", "MILOPS_MQTT_PASSWORD", "CREDENTIALS_DIRECTORY")
-        inherited = {key: value for key, value in os.environ.items() if key not in foreign}
+        env = {key: value for key, value in os.environ.items() if key not in foreign} | (env or {})
         with self._log.open("w") as log:
-            self.process = subprocess.Popen(
-                [sys.executable, *program, "run", str(config), *(f"--set={s}" for s in settings)],
-                stdout=log,
-                stderr=log,
-                cwd=cwd or folder,
-                env=inherited | {"CLOCK_FILE": str(self._clock)} | (env or {}),
-            )
+            if at is None:
+                command = [sys.executable, "-m", "milops_rt", *arguments]
+                self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=cwd, env=env)
+                return
+        self._clock.write_text(str(datetime.fromisoformat(at).timestamp()))
+        self.process = _Forked(
+            target=_run_on_a_settable_clock, args=(arguments, self._clock, self._log, cwd, env)
+        )
+        self.process.start()
 
     @property
     def output(self):
@@ -97,13 +124,13 @@ class DaemonProcess:
     def get(self, path):
         return fetch(self.wait_for_log("started")["page"] + path.lstrip("/"))
 
-    def metric(self, name, **labels):
+    def metric(self, name, /, **labels):
         return metric_in(self.get("/metrics")[1], f"milops_{name}", **labels)
 
-    def set_clock(self, time):
+    def set_clock(self, time, wait=True):
         self._clock.write_text(str(datetime.fromisoformat(time).timestamp()))
         self.process.send_signal(signal.SIGUSR1)
-        wait_for(lambda: not self._clock.exists())
+        wait_for(lambda: not (wait and self._clock.exists()))
 
     def solver_pid(self):
         threads = Path(f"/proc/{self.process.pid}/task").glob("*/children")
@@ -120,4 +147,4 @@ class DaemonProcess:
     def __exit__(self, *_):
         self.process.kill()
         self.process.wait()
-        print(self.output)  # pytest shows it when the test fails
+        print(self.output, file=sys.stderr)  # pytest shows it when the test fails
