@@ -38,11 +38,13 @@ _SIGNALS = {
     "pump_available": "Availability",
     "pump_flow": "Pump flow",
 }
+_NO_BROKER = "The broker is not connected: no readings arrive and no setpoints leave"
 _ORDERS = {"on": "forced on", "off": "forced off", "unavailable": "out of service"}
 
 
 @dataclass(frozen=True)
 class _LinkRow:
+    kind: str
     id: str
     now: str
     on: bool
@@ -74,7 +76,7 @@ def render_page(site: Site, overview: Overview, connected: bool) -> str:
         connected=connected,
         advisory=site.config.control.mode == "advisory",
         plan=plan,
-        alarms=view.alarms(),
+        alarms=view.alarms(connected),
         orders=view.orders(),
         price=float(plan.problem.prices_per_kwh[view.step].mean()) if plan else None,
         prices=plan
@@ -103,14 +105,13 @@ class _View:
         self.ahead = TimeAxis(site.step_start(now), end, site.clock.zone)
         self.around = TimeAxis(now - timedelta(hours=24), end, site.clock.zone, most_ticks=5)
 
-    def alarms(self) -> list[str]:
+    def alarms(self, connected: bool) -> list[str]:
         """A predicted breach is worded from the plan, which knows its time."""
         breaches = [b for b in (self.plan.breaches if self.plan else ()) if b.kind != "final"]
-        return [
-            alarm.message
-            for alarm in self.overview.alarms
-            if not (breaches and alarm.name == "predicted_breach")
-        ] + [
+        reworded = {"broker_down": not connected, "predicted_breach": bool(breaches)}
+        messages = [] if connected else [_NO_BROKER]
+        messages += [a.message for a in self.overview.alarms if not reworded.get(a.name)]
+        return messages + [
             f"Expected from {self._clock(b.time)}: {breach_json(self.site, b)['message']}"
             for b in breaches
         ]
@@ -136,9 +137,11 @@ class _View:
         now = "local" if command is None else self._setting(column, command)
         differs = running is not None and (command is None or running != (command > 0))
         warning = f"is {'running' if running else 'stopped'}" if differs else ""
-        return _LinkRow(
-            link, now, bool(command), self._next(column, command), warning, self._strip(column)
+        kind, upcoming = (
+            "Pump" if column < len(self.site.pumps) else "Link",
+            self._next(column, command),
         )
+        return _LinkRow(kind, link, now, bool(command), upcoming, warning, self._strip(column))
 
     def tank(self, n: int) -> _TankCard:
         site, limits = self.site, self.site.tanks[n]

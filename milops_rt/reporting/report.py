@@ -84,6 +84,7 @@ def _shared(site: Site, record: Record, baseline: Record | None) -> dict[str, An
     pressures = _pressures(site, record, baseline, breached)
     return {
         "site_tanks": site.tanks,
+        "scheduled_links": site.links,
         "pumps": site.network.pumps,
         "record": record,
         "baseline": baseline,

@@ -26,10 +26,7 @@ class Saving:
 
 
 def compare(site: Site, record: Record, baseline: Record) -> Saving:
-    """Water is valued at what the baseline paid, on average, for each m³ that it put into supply.
-
-    That counts every lift of a cascade, and neither run gains by ending with low tanks.
-    """
+    """Water is valued at what the baseline paid, on average, for each m³ that it pumped."""
     extra_m3 = stored_m3(site, record) - stored_m3(site, baseline)
     price = _cost_per_m3(site, baseline) or _cost_per_m3(site, record)
     return Saving(record.cost, baseline.cost, extra_m3, extra_m3 * price)
@@ -42,5 +39,7 @@ def stored_m3(site: Site, record: Record) -> float:
 
 
 def _cost_per_m3(site: Site, record: Record) -> float:
+    """Water is counted once however often it is lifted, and not at all if gravity brings it."""
     supplied_m3 = float(record.demand_m3.sum()) + stored_m3(site, record)
-    return max(float(record.costs.sum()), 0.0) / supplied_m3 if supplied_m3 > 0 else 0.0
+    lifted_m3 = min(supplied_m3, float(record.pumped_m3.sum()))
+    return max(float(record.costs.sum()), 0.0) / lifted_m3 if lifted_m3 > 0 else 0.0

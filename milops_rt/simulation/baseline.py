@@ -6,13 +6,13 @@ from milops_rt.arrays import Floats
 from milops_rt.reporting.record import Record
 from milops_rt.simulation.conditions import Conditions
 from milops_rt.simulation.imperfections import Imperfections
-from milops_rt.simulation.local_control import controlled_by_file
+from milops_rt.simulation.local_control import has_own_controls
 from milops_rt.simulation.plant import Plant
 from milops_rt.site.model import Site
 
 
 def baseline_name(site: Site) -> str:
-    return "the file's own controls" if any(controlled_by_file(site)) else "level rules"
+    return "the file's own controls" if has_own_controls(site) else "level rules"
 
 
 def run_baseline(

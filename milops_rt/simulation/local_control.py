@@ -9,11 +9,15 @@ from milops_rt.network.outcome import Period
 from milops_rt.site.model import Site
 
 
-def controlled_by_file(site: Site) -> list[bool]:
-    """For each commanded link: whether a control, a rule or a speed pattern switches it."""
+def has_own_controls(site: Site) -> bool:
+    """A speed pattern of zeros is an empty place for a schedule, and no way to run a network."""
     network = site.network
-    switched = {*network.automatic_links(()), *(p.id for p in network.pumps if p.speed_pattern)}
-    return [link in switched for link in site.commanded]
+    patterned = [
+        pump.id
+        for pump in network.pumps
+        if pump.speed_pattern and any(network.patterns[pump.speed_pattern])
+    ]
+    return not {*network.automatic_links(()), *patterned}.isdisjoint(site.commanded)
 
 
 def initial_commands(site: Site) -> Floats:
@@ -28,8 +32,10 @@ def initial_commands(site: Site) -> Floats:
 
 class LocalControl:
     def __init__(self, site: Site) -> None:
-        by_file = controlled_by_file(site)
-        self._rules = None if any(by_file) else LevelRules(site)
+        network = site.network
+        switched = {*network.automatic_links(()), *(p.id for p in network.pumps if p.speed_pattern)}
+        by_file = [link in switched for link in site.commanded]
+        self._rules = None if has_own_controls(site) else LevelRules(site)
         self._as_in_file = np.where(by_file, np.nan, initial_commands(site))
 
     def commands(

@@ -47,10 +47,10 @@ def overview(site):
 def test_it_says_what_each_pump_does_now_and_next(site, overview):
     text = words(render_page(site, overview, True))
     assert "Optimised a new plan was verified Mon 04 Jan 00:10:00 CET" in text
-    assert "P1 on 84% off at 02:00 P2 off no change" in text
+    assert "P1 on 84% off at 02:00 Pump P2 off no change" in text
     assert "Cost so far today 12.35" in text
     assert "tank 3.00 m" in text
-    assert "Levels tank 12 s" in text
+    assert "Levels tank: 12 s" in text
 
 
 def test_it_shows_what_is_wrong(site, overview):
@@ -80,7 +80,9 @@ def test_before_any_reading_and_after_the_plans_end_pumps_are_local(site, overvi
     starting = Overview(overview.time, "starting", "waiting")
     expired = replace(overview, time=overview.time + 9 * HOUR, setpoints=())
     for shown in (starting, expired):
-        assert "No plan is in force. P1 local P2 local" in words(render_page(site, shown, True))
+        assert "No plan is in force. Pump P1 local Pump P2 local" in words(
+            render_page(site, shown, True)
+        )
     assert "tank no reading" in words(render_page(site, starting, True))
 
 
@@ -126,6 +128,7 @@ def test_it_refreshes_itself_then_shows_that_the_daemon_is_lost(site, overview):
     assert '<span id="reason">second</span>' in page
     assert '<div id="lost" role="alert">' in page
     assert "<title>No contact" in page
+    assert re.search(r'<span id="heard">[^<]*\d:\d\d', page)
 
 
 def test_it_recovers_when_the_daemon_is_back(site, overview):

@@ -176,6 +176,12 @@ def test_the_baseline_is_the_files_own_operation(net3, site):
     assert (baseline_name(net3), baseline_name(site)) == ("the file's own controls", "level rules")
 
 
+def test_a_speed_pattern_is_a_control_unless_it_is_all_zeros(site_from_text):
+    text = town(["p"], ["t"]).replace("HEAD curve", "HEAD curve PATTERN run") + "[PATTERNS]\nrun "
+    assert baseline_name(site_from_text(text + "0 1")) == "the file's own controls"
+    assert baseline_name(site_from_text(text + "0 0")) == "level rules"
+
+
 def test_the_peak_charge_is_part_of_the_cost(two_pumps):
     record = held(two_pumps("tariff.peak_price_per_kw=2"), 3).record()
     assert record.cost - record.costs.sum() == pytest.approx(2 * record.energy_kwh.sum(1).max())
