@@ -33,7 +33,8 @@ class ClockWatch:
 
 def after_step_back(memory: Memory, was: datetime, now: datetime) -> Memory:
     """Ages stay as they were. Orders and setpoints name times on the clock, and keep them."""
-    moved = _moved(memory, now.replace(microsecond=0) - was.replace(microsecond=0))
+    now = now.replace(microsecond=0)
+    moved = _moved(memory, now - was.replace(microsecond=0))
     moved.overrides = [
         replace(order, start=min(order.start, now)) if order.start <= was else order
         for order in memory.overrides

@@ -51,6 +51,7 @@ class Shadow:
         self._forecaster, self._commands_at = forecaster, commands_at
         self._simulator = Simulator(site.network, site.setup)
         self._automatic = site.network.automatic_links(site.commanded)
+        self._outlooks: dict[datetime, Outlook] = {}
 
     def advance(self, until: datetime, changes: set[datetime]) -> list[Stretch]:
         """Run on to `until`. Commands may differ at each of `changes`."""
@@ -90,13 +91,21 @@ class Shadow:
             for pump, command in zip(site.pumps, commands.tolist(), strict=False):
                 if command > 0:
                     pasts[pump.id].running_s += seconds
-            outlook = self._forecaster.outlook(start, [(start, seconds)])
+            outlook = self._outlook(start)
             factors = tuple(outlook.demand_factors[0].tolist())
             period = Period(site.clock.model_time_s(start), seconds, factors)
             outcome = self._simulator.run([period], commands[None], state)
             after = state if outcome.failed[0] else outcome.state_after(0)
             yield Stretch(start, end, commands, outlook, after.levels_m - state.levels_m, outcome)
             state = after
+
+    def _outlook(self, time: datetime) -> Outlook:
+        """One for each step: the forecast that its plan was made with, and errors are judged by."""
+        step = self._site.step_start(time)
+        if step not in self._outlooks:
+            left_s = self._site.step_s - round((time - step).total_seconds())
+            self._outlooks = {step: self._forecaster.outlook(time, [(time, left_s)])}
+        return self._outlooks[step]
 
     def _note(self, pasts: dict[str, PumpPast], time: datetime) -> Floats:
         commands = self._commands_at(time)

@@ -1,0 +1,46 @@
+from dataclasses import replace
+
+import pytest
+
+from milops_rt.simulation.plant import Plant
+
+
+def thirsty(rig, factor):
+    rig.plant = Plant(rig.site, rig.now)
+    usual = rig.plant.demand_factors
+    rig.plant.demand_factors = lambda start, seconds: factor * usual(start, seconds)
+
+
+@pytest.mark.parametrize("signals", [{"level", "demand"}, {"level"}, {"level", "pump_flow"}])
+def test_higher_demand_is_learnt_from_a_meter_or_from_the_levels(rig, signals):
+    rig.planner.speed = 0.8
+    thirsty(rig, 1.3)
+    rig.run(5.1, relay=lambda reading: reading if reading.signal in signals else None)
+    assert 1.15 < rig.decisions[-1].plan.problem.demand_factors[0, -1] < 1.35
+
+
+def test_a_plant_that_matches_the_model_teaches_nothing(rig):
+    rig.planner.speed = 0.78
+    rig.run(5.1, relay=lambda reading: None if reading.signal == "demand" else reading)
+    problem = rig.decisions[-1].plan.problem
+    assert problem.demand_factors == pytest.approx(1, abs=0.01)
+    assert problem.margins_m.max() < 0.01
+
+
+def test_errors_in_the_levels_widen_the_margins(rig):
+    def wobble(reading):
+        return replace(reading, value=reading.value + 0.08 * (-1) ** reading.time.hour)
+
+    rig.planner.speed = 0.78
+    rig.run(6.1, relay=lambda reading: wobble(reading) if reading.signal == "level" else reading)
+    assert rig.decisions[-1].plan.problem.margins_m.min() > 0.05
+
+
+def test_the_days_cost_and_the_peak_follow_what_ran(make_rig):
+    rig = make_rig("tariff.peak_price_per_kw=5")
+    rig.run(2)
+    problem, record = rig.decide().plan.problem, rig.plant.record()
+    assert rig.overview.cost_today == pytest.approx(0.07249 * record.energy_kwh.sum(), rel=0.01)
+    assert problem.peak_so_far_kw == pytest.approx(record.energy_kwh.sum(axis=1).max(), rel=0.01)
+    assert problem.peak_price_per_kw == 5
+    assert rig.wait(days=1).overview.cost_today == 0

@@ -1,0 +1,72 @@
+from datetime import UTC, datetime, timedelta
+from itertools import pairwise
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from tests.support.control_rig import speeds
+
+PARIS = ZoneInfo("Europe/Paris")
+
+
+@pytest.mark.parametrize(
+    ("day", "local_hours"),
+    [((2027, 3, 28), [0, 1, 3, 4, 5]), ((2027, 10, 31), [0, 1, 2, 2, 3])],
+)
+def test_daylight_saving_neither_misses_nor_doubles_a_step(make_rig, day, local_hours):
+    rig = make_rig("site.timezone=Europe/Paris", "control.deviation_percent=100")
+    midnight = datetime(*day, tzinfo=PARIS).astimezone(UTC)
+    for minutes in range(0, 300, 10):
+        rig.now = (midnight + timedelta(minutes=minutes)).astimezone(PARIS)
+        assert rig.level(1 + minutes / 1000) is None
+        if rig.due():
+            rig.decide()
+    setpoints = [decision.setpoints[0] for decision in rig.decisions]
+    assert [s.valid_from.astimezone(PARIS).hour for s in setpoints] == local_hours
+    assert all(a.valid_until == b.valid_from for a, b in pairwise(setpoints))
+    assert len({setpoint.plan_id for setpoint in setpoints}) == 5
+    assert rig.decisions[-1].plan.problem.histories["P1"].running_s == 4 * 3600
+
+
+def test_a_clock_set_back_within_the_step_doubles_nothing(rig):
+    rig.start()
+    rig.wait(minutes=10).level(2.05)
+    rig.due()
+    assert rig.wait(minutes=-5).level(2.06) is None
+    assert rig.due() is None
+    assert rig.overview.ready
+
+
+def test_a_clock_set_back_by_hours_keeps_ages_and_orders_and_plans_the_present(rig):
+    rig.wait(hours=12).start(2.0)
+    assert rig.decisions[0].state == "optimised"
+    rig.wait(minutes=5).order("off", "P1", minutes=60)
+    rig.decide()
+    rig.wait(minutes=5).level(2.02)
+    assert rig.wait(hours=-3).due() == "step"
+    decision = rig.decide()
+    assert decision.setpoints[0].valid_from == rig.now
+    assert speeds(decision)["P1"] == 0
+    assert decision.plan.problem.histories["P2"].unchanged_for_s == 300
+    assert rig.wait(seconds=5).level(2.03) is None
+    assert rig.due() is None
+
+
+def test_threads_that_overtake_one_another_are_no_clock_step(rig):
+    rig.start()
+    rig.wait(minutes=15).level(2.1)
+    rig.wait(minutes=-10).due()
+    assert rig.wait(minutes=10).overview.telemetry_age_s["level", "tank"] == 0
+
+
+@pytest.mark.parametrize(("hours", "state"), [(2.5, "optimised"), (24 * 3650, "blind")])
+def test_a_stall_or_a_leap_ahead_is_followed_by_one_cycle(rig, hours, state):
+    rig.planner.speed = 0.8
+    rig.start(3.0)
+    assert rig.wait(hours=hours).due() == "step"
+    assert ("no_plan", "") in rig.alarms
+    assert not rig.overview.ready
+    decision = rig.decide()
+    assert (decision.state == "blind") == (state == "blind")
+    assert decision.valid_until > rig.now
+    assert rig.due() is None
