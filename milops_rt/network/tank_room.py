@@ -46,6 +46,7 @@ def extend_tank(
     shifts = {_RULE_LEVEL: below_m / metre, _RULE_PRESSURE: below_m / network.units.pressure_m}
     for rule in project.indices(Count.RULES):
         for number in range(1, project("getrule", rule)[0] + 1):
-            _, kind, subject, variable, _, _, value = project("getpremise", rule, number)
+            *premise, value = project("getpremise", rule, number)
+            _, kind, subject, variable, _, _ = premise
             if kind == _RULE_NODE and subject == index and variable in shifts:
-                project("setpremisevalue", rule, number, value + shifts[variable])
+                project("setpremise", rule, number, *premise, value + shifts[variable])

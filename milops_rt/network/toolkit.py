@@ -114,6 +114,12 @@ def _free(handle: int) -> None:
     epanet.EN_deleteproject(handle)
 
 
+def _discard(handle: int) -> None:
+    """A project that failed to open keeps its files open, and its report unwritten, till closed."""
+    epanet.EN_close(handle)
+    epanet.EN_deleteproject(handle)
+
+
 def _open(text: str, source: str) -> int:
     with tempfile.TemporaryDirectory(prefix="milops-") as folder:
         inp, report = Path(folder, "network.inp"), Path(folder, "network.rpt")
@@ -121,9 +127,9 @@ def _open(text: str, source: str) -> int:
         handle, code = _try_open(inp, os.devnull)
         if code <= FIRST_ERROR:
             return handle
-        _free(handle)
+        _discard(handle)
         # EPANET says what is wrong only in its report.
-        _free(_try_open(inp, str(report))[0])
+        _discard(_try_open(inp, str(report))[0])
         complaints = report.read_text(encoding="utf-8", errors="replace") if report.exists() else ""
     raise InputError(_explain(complaints, code, text, source))
 
