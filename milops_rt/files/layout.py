@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 
@@ -71,7 +71,7 @@ def find_layout(sheet: Sheet) -> Layout:
     above = top[:first]
     headers = _headers(above, times)
     if times.end is not None and not _is_an_end(headers, times):
-        times = TimeColumns(times.date, times.clock)
+        times = replace(times, end=None)
     header_number = max((row.number for row in above if len(row.cells) > 1), default=0)
     titles = (row for row in above if row.number != header_number)
     title = " ".join(str(cell) for row in titles for cell in row.cells)
@@ -99,20 +99,24 @@ def _time_columns(rows: list[Row]) -> TimeColumns | None:
     for n, count in counted.most_common(1):
         named = any(_TIME_HEADER.search(str(row.cell(n))) for row in rows)
         if named and count > 2 * max(dated.values(), default=0):
-            return TimeColumns(n, counted=True)
+            return _with_clock_column(rows, TimeColumns(n, counted=True))
     if not dated:
         return None
     first, *others = sorted(n for n, count in dated.items() if 2 * count > max(dated.values()))
-    timed = [row for row in rows if _is_date(row.cell(first))]
+    times = _with_clock_column(rows, TimeColumns(first))
+    return replace(times, end=first + 1) if times.clock is None and first + 1 in others else times
 
-    def holds_clock_times(n: int) -> bool:
-        clocks = (TimeColumns(first, n).interval(row) for row in timed)
-        written = (_TIME_OF_DAY.fullmatch(str(row.cell(n))) for row in timed)
-        return n >= 0 and 2 * sum(map(all, zip(clocks, written, strict=True))) > len(timed)
 
-    clock = next(filter(holds_clock_times, (first + 1, first + 2, first - 1)), None)
-    end = first + 1 if clock is None and first + 1 in others else None
-    return TimeColumns(first, clock, end)
+def _with_clock_column(rows: list[Row], times: TimeColumns) -> TimeColumns:
+    dated = [row for row in rows if times.interval(row)]
+    for n in (times.date + 1, times.date + 2, max(times.date - 1, 0)):
+        joined = replace(times, clock=n)
+        fitting = [
+            r for r in dated if _TIME_OF_DAY.fullmatch(str(r.cell(n))) and joined.interval(r)
+        ]
+        if 2 * len(fitting) > len(dated):
+            return joined
+    return times
 
 
 def _is_an_end(headers: list[str], times: TimeColumns) -> bool:
@@ -122,7 +126,7 @@ def _is_an_end(headers: list[str], times: TimeColumns) -> bool:
 
 def _first_data_row(rows: list[Row], times: TimeColumns) -> int:
     """A date in the title does not start the data: a header follows it."""
-    start = TimeColumns(times.date, times.clock, counted=times.counted)
+    start = replace(times, end=None)
     timed = [n for n, row in enumerate(rows) if start.interval(row)] or [0]
     valued = (n for n in timed if any(map(is_number, _values(rows[n], times))))
     first = next(valued, timed[0])

@@ -18,6 +18,8 @@ from milops_rt.forecasts.timeline import HOUR_S, Minutes, Span, offset_s
 from milops_rt.forecasts.zones import zone_factors
 from milops_rt.site.model import Site
 
+_IMPOSSIBLE_M3S = 1e6
+_LEAST_TOTAL = 0.001
 _WEEK_H = 168
 _MOST_HOURS_AHEAD = 5 * _WEEK_H
 
@@ -32,7 +34,7 @@ class DemandForecast:
         """Stands in for the hours, before the one being asked in, that have no telemetry."""
 
     def observe(self, zone: str, flow_m3s: float, time: datetime) -> None:
-        if zone in self._meters and math.isfinite(flow_m3s):
+        if zone in self._meters and abs(flow_m3s) < _IMPOSSIBLE_M3S:
             self._meters[zone].observe(self._wall_s(time), flow_m3s)
 
     def infer(self, span: Span, factors: Floats, excess_m3: float) -> None:
@@ -75,12 +77,14 @@ class DemandForecast:
         """Ratios to the file's demand, each from the best source that has one."""
         ratios = self._meters[meter].ratios(hours)
         if meter == TOTAL:
-            ratios[ratios <= 0] = np.nan  # a whole town that draws nothing is a dead meter
+            ratios[ratios < _LEAST_TOTAL] = (
+                np.nan
+            )  # a whole town that draws nothing is a dead meter
         if self.imported:
             ratios = np.where(np.isnan(ratios), self._imported(meter, hours, ratios), ratios)
         if meter == TOTAL and self._inferred:
             ratios = np.where(np.isnan(ratios), self._inferred.ratios(hours), ratios)
-        return np.maximum(ratios, 0.0)
+        return np.maximum(ratios, 0.0).round(9)
 
     def _imported(self, meter: str, hours: Ints, metered: Floats) -> Floats:
         """An old record is moved up by whole weeks, to end a week or two before the telemetry."""
@@ -89,7 +93,7 @@ class DemandForecast:
         weeks = max((first_hour - self._wall_s(self.imported.end) // HOUR_S) // _WEEK_H - 1, 0)
         ratios = self.imported.hourly_ratios(meter, hours - weeks * _WEEK_H)
         ratios[-1] = np.nan  # this hour is not over
-        return np.where((ratios > 0) | (meter != TOTAL), ratios, np.nan)
+        return np.where((ratios >= _LEAST_TOTAL) | (meter != TOTAL), ratios, np.nan)
 
     def _forecast(self, meter: str, hours: Ints, past: Floats) -> tuple[Floats, float]:
         """A ratio for each of `hours`, of which `past` covers those up to the present one."""

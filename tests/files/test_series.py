@@ -93,6 +93,7 @@ LAYOUTS = {
     "padded": CLEAN.replace(",", " , "),
     "units row": "time,price\n,EUR/MWh\n" + rows(),
     "date and time apart": "date,hour,price\n" + rows("{0:%Y-%m-%d},{0:%H:%M}".format),
+    "day numbers": "date,hour,price\n" + rows(lambda t: f"{45412 + t.day},{t:%H:%M}"),
     "hour ranges": "date,hour,price\n" + rows(lambda t: f"{t:%F},{t:%H}:00-{t.hour + 1:02}:00"),
     "start and end": "from,to,price\n" + rows(lambda t: f"{t},{t + timedelta(hours=1)}"),
     "two zones": "local,other,price\n" + rows(lambda t: f"{t},{t + timedelta(minutes=30)}"),

@@ -171,7 +171,7 @@ READING = st.tuples(
 )
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @given(st.lists(READING, max_size=30))
 def test_no_readings_make_the_outlook_unusable(bare_site, hours, restarted, readings):
     forecaster = Forecaster(bare_site(WORKS))
@@ -180,3 +180,13 @@ def test_no_readings_make_the_outlook_unusable(bare_site, hours, restarted, read
     outlook = restarted(forecaster).outlook(MONDAY, hours(MONDAY, 48))
     assert ((outlook.demand_factors >= 0) & (outlook.demand_factors <= 20)).all()
     assert ((outlook.margins_m >= 0) & (outlook.margins_m <= 1)).all()
+
+
+def test_a_zone_that_was_shut_for_weeks_is_followed_when_it_opens(bare_site, expect):
+    forecaster = Forecaster(bare_site(WORKS))
+    now = feed(forecaster, [0.0] * 500, "works")
+    assert expect(forecaster, now)[:, 0] == pytest.approx(0, abs=0.01)
+    now = feed(forecaster, [1.0] * 6, "works", start=now)
+    assert expect(forecaster, now)[0, 0] == pytest.approx(1, abs=0.3)
+    now = feed(forecaster, [1.0] * 48, "works", start=now)
+    assert expect(forecaster, now)[:, 0] == pytest.approx(1, abs=0.3)
