@@ -16,6 +16,7 @@ from milops_rt.cli.output import console
 from milops_rt.commissioning.findings import Finding, counted, ok, problem, warning
 
 if TYPE_CHECKING:
+    from milops_rt.network.units import Units
     from milops_rt.service.survey import TagReport
 
 _COLOURS = {"ok": "green", "warning": "yellow", "problem": "red"}
@@ -45,7 +46,7 @@ def check(
         mqtt = site.config.mqtt
         console(stderr=True).print(f"Listening to {mqtt.host}:{mqtt.port} for up to {wait:g} s")
         tags = survey_tags(site, wait)
-        out.print(_tag_table(tags))
+        out.print(_tag_table(tags, site.network.units))
         counts += print_findings(_tag_findings(tags), out)
     counts += print_findings(review(site, datetime.now(UTC)), out)
     out.print(
@@ -72,15 +73,27 @@ def print_findings(findings: Iterable[Finding], out: Console) -> Counter[str]:
     return counts
 
 
-def _tag_table(tags: Sequence["TagReport"]) -> Table:
+def _tag_table(tags: Sequence["TagReport"], units: "Units") -> Table:
     table = Table(box=None, pad_edge=False)
     for heading in ("Topic", "State", "Value", "Detail"):
         table.add_column(heading, overflow="fold")
     for tag in tags:
         severity = "ok" if tag.state == "seen" else "problem" if tag.required else "warning"
-        value = "" if tag.value is None else f"{tag.value:.6g}"
-        table.add_row(Text(tag.topic), Text(tag.state, _COLOURS[severity]), value, Text(tag.detail))
+        state = Text(tag.state, _COLOURS[severity])
+        table.add_row(Text(tag.topic), state, _value(tag, units), Text(tag.detail))
     return table
+
+
+def _value(tag: "TagReport", units: "Units") -> str:
+    if tag.value is None:
+        return ""
+    if tag.signal in ("pump_status", "pump_available"):
+        return "yes" if tag.value else "no"
+    return (
+        f"{tag.value:.2f} {units.length}"
+        if tag.signal == "level"
+        else f"{tag.value:.5g} {units.flow}"
+    )
 
 
 def _tag_findings(tags: Sequence["TagReport"]) -> Iterable[Finding]:

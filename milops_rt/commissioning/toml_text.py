@@ -50,6 +50,8 @@ def _time(draft: Draft) -> Iterator[str]:
     yield "\n[horizon]"
     reason = "" if draft.step_minutes == 60 else "  # an hour is too coarse for these tanks"
     yield f"step_minutes = {draft.step_minutes}{reason}"
+    yield "\n[solver]"
+    yield "# time_limit_s = 60  # for each plan; a replay makes one at every step"
 
 
 def _tariff(draft: Draft) -> Iterator[str]:

@@ -170,7 +170,7 @@ def test_tags_are_listed_as_seen_stale_or_missing(net3_toml, tmp_path):
         done, states = survey()
         assert [states[f"milops/tank/{n}/level"] for n in "123"] == ["seen", "stale", "missing"]
         assert done.returncode == 1
-        assert "13.5" in done.stdout
+        assert "13.50 ft" in done.stdout
         assert "No usable level for tank 2, 3" in done.stdout
         for tank in "23":
             plant.publish(f"milops/tank/{tank}/level", level(25, timedelta()), retain=True)

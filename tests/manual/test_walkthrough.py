@@ -21,6 +21,7 @@ def test_commissioning_takes_a_network_to_a_running_controller(wntr_networks, tm
     assert "0 problems" in milops_rt(*check, *QUICK, cwd=tmp_path).stdout
     replayed = milops_rt(*replay, *QUICK, "--days=0.5", "--json", cwd=tmp_path)
     assert json.loads(replayed.stdout)["breaches"] == []
+    assert (tmp_path / "town.html").exists()
 
     with Broker(tmp_path) as broker, Listener(broker.port) as listener:
         local = [*QUICK, f"--set=mqtt.port={broker.port}", "--set=http.port=0"]
