@@ -1,5 +1,6 @@
 """The Gurobi back end."""
 
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -113,7 +114,7 @@ class GurobiSolver:
                 "=",
                 0,
             )
-            for first, end in zip(starts, starts[1:], strict=False)
+            for first, end in itertools.pairwise(starts)
         ]
         gurobi.update()
         self._bound_rows(np.arange(model.row_count))

@@ -134,7 +134,7 @@ class HighsSolver:
             highs.changeColsBounds(len(columns), columns, lower, upper)
 
     def _began_from(self, start: Floats, first: Floats) -> bool:
-        """Whether the first incumbent is the start, or what presolve made of it, which is better."""
+        """Whether the first incumbent is the start, or presolve's improvement on it."""
         same = not (np.abs(start - first)[self.model.integer] > _SAME).any()
         return same or bool(self.model.cost @ first <= self.model.cost @ start)
 

@@ -47,7 +47,8 @@ def _highs(model: Model) -> Solver:
 def _gurobi(model: Model) -> Solver:
     if not find_spec("gurobipy"):
         raise SolverError(
-            "solver.name is \"gurobi\", but gurobipy is not installed. Install 'milops-rt[gurobi]', "
+            'solver.name is "gurobi", but gurobipy is not installed. '
+            "Install 'milops-rt[gurobi]', "
             'or set solver.name = "highs" or "auto".'
         )
     from milops_rt.solvers.gurobi import GurobiSolver

@@ -12,25 +12,57 @@ from milops_rt.planning.search import Candidate, Search
 _PROGRESS = 1e-5
 _TIME_SHARE = 0.5  # of what is left
 _MOST_MOVES = 2000
+_DISTURBED = 4
+_PATIENCE = 5
 
 
-def descend(search: Search, candidate: Candidate, simulations: int) -> Candidate:
-    """Switch a link for one step, or move one step's running, for as long as either helps."""
-    random, until_s = np.random.default_rng(0), search.elapsed_s + _TIME_SHARE * search.left_s
-    while True:
-        other = switched(candidate.commands)
-        for cells in _changes(search, candidate, random):
-            simulations -= 1
-            if simulations < 0 or search.elapsed_s > until_s:
+class Descent:
+    """Spends a number of simulations, and at most half of the time that is left."""
+
+    def __init__(self, search: Search, simulations: int) -> None:
+        self._search, self._simulations = search, simulations
+        self._until_s = search.elapsed_s + _TIME_SHARE * search.left_s
+        self._random = np.random.default_rng(0)
+
+    def descend(self, candidate: Candidate) -> Candidate:
+        """Switch a link for one step, or move one step's running, for as long as either helps."""
+        while True:
+            for cells in _changes(self._search, candidate, self._random):
+                if self._spent:
+                    return candidate
+                trial = self._switch(candidate, cells)
+                if trial.merit < candidate.merit - _PROGRESS:
+                    candidate = trial
+                    break
+            else:
                 return candidate
-            commands = candidate.commands.copy()
-            commands.flat[cells] = other.flat[cells]
-            trial = search.evaluate(in_duty_order(search, commands))
-            if trial.merit < candidate.merit - _PROGRESS:
-                candidate = trial
-                break
-        else:
-            return candidate
+
+    def explore(self, candidate: Candidate) -> Candidate:
+        """Descend; then disturb the best schedule and descend again, until that stops helping."""
+        best, failures = self.descend(candidate), 0
+        cells = np.flatnonzero(_stepwise(self._search))
+        while len(cells) and not self._spent and (failures < _PATIENCE or not best.holds):
+            trial = self.descend(self._switch(best, self._random.choice(cells, _DISTURBED)))
+            best, failures = (trial, 0) if trial.rank < best.rank else (best, failures + 1)
+        return best
+
+    @property
+    def _spent(self) -> bool:
+        return self._simulations <= 0 or self._search.elapsed_s > self._until_s
+
+    def _switch(self, candidate: Candidate, cells: Ints) -> Candidate:
+        self._simulations -= 1
+        commands = candidate.commands.copy()
+        commands.flat[cells] = switched(commands).flat[cells]
+        return self._search.evaluate(in_duty_order(self._search, commands))
+
+
+def _stepwise(search: Search) -> Bools:
+    """The cells that are not forced, of the links that are simply on or off."""
+    free = np.isnan(search.forced)
+    variable = [n for n, pump in enumerate(search.site.pumps) if pump.variable_speed]
+    free[:, variable] = False
+    return free
 
 
 def switched(commands: Floats) -> Floats:
@@ -43,9 +75,9 @@ def switched(commands: Floats) -> Floats:
 
 def _changes(search: Search, candidate: Candidate, random: np.random.Generator) -> Iterator[Ints]:
     """Cells of the schedule to switch together."""
-    on, free = candidate.commands > 0, np.isnan(search.forced)
-    if candidate.holds:  # a variable-speed pump is better judged with its speeds free
-        free[:, : len(search.site.pumps)] &= [not pump.variable_speed for pump in search.site.pumps]
+    on = candidate.commands > 0
+    # Switching a variable-speed pump to save is better judged with the other speeds free.
+    free = _stepwise(search) if candidate.holds else np.isnan(search.forced)
     singles = random.permutation(np.flatnonzero(free))[:, None]
     stops, starts = np.flatnonzero(free & on), np.flatnonzero(free & ~on)
     moves = random.permutation(np.stack(np.meshgrid(stops, starts), axis=-1).reshape(-1, 2))

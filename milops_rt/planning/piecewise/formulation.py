@@ -4,7 +4,7 @@ import numpy as np
 
 from milops_rt.arrays import Bools, Floats
 from milops_rt.errors import InputError
-from milops_rt.planning.piecewise.descent import descend, switched
+from milops_rt.planning.piecewise.descent import Descent, switched
 from milops_rt.planning.piecewise.elements import Elements
 from milops_rt.planning.piecewise.equal_pumps import in_duty_order
 from milops_rt.planning.piecewise.milp import PiecewiseMilp
@@ -17,16 +17,16 @@ from milops_rt.solvers.interface import Effort, Status
 from milops_rt.solvers.model import Model
 from milops_rt.solvers.selection import open_solver
 
-_COLD_SIMULATIONS = 4000
-_WARM_SIMULATIONS = 600
-_MENDING_SIMULATIONS = 300
+_COLD_SIMULATIONS = 250  # for each step, as are the next
+_WARM_SIMULATIONS = 25
+_MENDING_SIMULATIONS = 12
 
 _FIRST_FREE_STEPS = 4
 _PATIENCE = 2
 _SWITCH_PATIENCE = 4
 _PROGRESS = 2e-4  # of the objective
 _GAP = 1e-3
-_NODE_LIMIT = 30
+_NODE_LIMIT = 200
 _TIME_SHARE = 0.25
 
 _SPEED_ROUNDS = 25
@@ -84,8 +84,10 @@ class PiecewiseFormulation:
                 self._envelope = None
             points = self._pose(search, reference)
             free = self._most_promising(search, points, size, tried)
-            self._milp.restrict(search, points, free, _REACH)
-            effort = Effort(_TIME_SHARE * search.time_limit_s, _GAP, _NODE_LIMIT, quick=True)
+            self._milp.restrict(search, points, free, max(_REACH, 1 / len(free)))
+            effort = Effort(
+                _TIME_SHARE * search.time_limit_s, _GAP, _NODE_LIMIT, quick=True, sub_mips=False
+            )
             solution = search.solve(self._solver, effort, self._milp.start(points))
             trial, changed = reference, self._steps(False)
             if solution.values is not None:
@@ -116,14 +118,16 @@ class PiecewiseFormulation:
         """Water has a marginal value in the held model only where speeds can follow it."""
         self._milp.restrict(search, points, self._steps(not self._variable.all()), _REACH)
         water_values = np.zeros(points.levels_m[1:].shape)
-        if (row_duals := search.relax(self._solver).row_duals) is not None:
+        with search.stage("solve"):  # on a large network this could take all the time there is
+            row_duals = self._solver.solve_relaxation(_TIME_SHARE * search.left_s).row_duals
+        if row_duals is not None:
             water_values = self._milp.water_values(search, row_duals)
         with search.stage("sample"):
             return gains_from_switching(search, points.candidate, water_values)
 
     def _switch_by_value(self, search: Search, reference: Candidate) -> Candidate:
-        """Switch the variable-speed pump that promises most, and let the speeds make it up."""
-        untried, failures = np.tile(self._variable, (self._site.step_count, 1)), 0
+        """Make the switch that promises most, and let variable speeds make up for it."""
+        untried, failures = np.full(reference.commands.shape, self._variable.any()), 0
         while untried.any() and failures < _SWITCH_PATIENCE:
             gains = np.where(untried, self._gains(search, self._pose(search, reference)), 0.0)
             if gains.max() <= _PROGRESS * abs(reference.objective):
@@ -141,7 +145,7 @@ class PiecewiseFormulation:
     def _settle(self, search: Search, candidate: Candidate, simulations: int) -> Candidate:
         """The best that is near a schedule."""
         tuned = self._tune_speeds(search, candidate)
-        descended = descend(search, tuned, simulations)
+        descended = Descent(search, simulations * self._site.step_count).explore(tuned)
         return tuned if descended is tuned else self._tune_speeds(search, descended)
 
     def _tune_speeds(self, search: Search, candidate: Candidate) -> Candidate:

@@ -63,7 +63,7 @@ class PiecewiseMilp:
     def _links_in_segments(self) -> list[SegmentRows]:
         elements = self._elements
         return [
-            block(self._columns, links, [self._law(n) for n in links])
+            block(self._columns, links, [self._law(n) for n in links.tolist()])
             for block, links in (
                 (SegmentRows, elements.pipes),
                 (SegmentRows, elements.check_valves),
@@ -126,7 +126,7 @@ class PiecewiseMilp:
     def restrict(
         self, search: Search, points: OperatingPoints, free: Bools, reach: Floats | float
     ) -> None:
-        """Hold the binaries of `points` outside the `free` steps; keep pump flows within `reach`."""
+        """Hold the binaries of `points` outside the `free` steps, and pump flows within `reach`."""
         model, elements = self.model, self._elements
         forced = np.full(points.open.shape, np.nan)
         forced[:, elements.pumps] = 1.0
@@ -143,8 +143,9 @@ class PiecewiseMilp:
         """The binaries of `points`; the solver completes the rest."""
         values, gated = np.full(self.model.column_count, np.nan), self._elements.gated
         values[self._columns.on[:, gated]] = points.open[:, gated]
-        for block in (*self._segments, self._pumping.planes):
+        for block in self._segments:
             block.fill_start(values)
+        self._pumping.planes.fill_start(values)
         return values
 
     def commands(self, values: Floats) -> Floats:

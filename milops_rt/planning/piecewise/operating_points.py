@@ -60,6 +60,7 @@ class Surveyor:
         self._elements, site = elements, elements.site
         self._simulator = simulators.with_room(stop_when_full=False)
         self._all_on = np.array([pump.max_speed for pump in site.pumps] + [1.0] * len(site.links))
+        self._all_slow = np.array([pump.min_speed for pump in site.pumps] + [1.0] * len(site.links))
         lowest_m = min(junction.elevation_m for junction in site.network.junctions)
         self._cut_off_m = lowest_m - _CUT_OFF_M
         self.lateness = max(1 - self._simulator.hydraulic_step_s / site.step_s, 0.0) / 2
@@ -94,16 +95,17 @@ class Surveyor:
         """Around `points`, and around extreme commands, levels and demands."""
         elements, bounds, periods = self._elements, search.bounds, search.problem.periods
         alone = np.eye(len(self._all_on), dtype=bool)
-        settings = np.unique(np.vstack([alone, ~alone, alone[0] & False, alone[0] | True]), axis=0)
+        on = np.vstack([alone, ~alone, np.zeros(len(alone)), np.ones(len(alone))])
+        settings = np.unique(np.vstack([on * self._all_on, on * self._all_slow]), axis=0)
         count = len(elements.tanks)
         full = np.unique(np.vstack([np.eye(count), np.zeros(count), np.ones(count)]), axis=0)
         levels_m = np.where(full, np.minimum(bounds.high_m, bounds.top_m), bounds.low_m)
         demands = elements.inflows(points.flows_lps)[:, elements.junctions].sum(axis=1)
         extremes = [periods[int(demands.argmin())], periods[int(demands.argmax())]]
         solutions = [(points.flows_lps[0], points.heads_m[0])]
-        for period, on, levels in itertools.product(extremes, settings, levels_m):
+        for period, commands, levels in itertools.product(extremes, settings, levels_m):
             search.check_time()
-            if solution := self._solution(period, on * self._all_on, levels):
+            if solution := self._solution(period, commands, levels):
                 solutions.append(solution)
         samples, sample_heads_m = map(np.array, zip(*solutions, strict=True))
         flows = np.vstack([samples, points.flows_lps])

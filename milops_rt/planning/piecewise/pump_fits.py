@@ -89,7 +89,8 @@ def describe_fits(site: Site) -> list[str]:
                 power = f"the power polynomial within {fit.power_error_kw:.2f} kW"
             sentences.append(
                 f"Pump {pump.id}: the head polynomial is within "
-                f"{fit.head_error_m / units.length_m:.2f} {units.length} of EPANET's curve; {power}."
+                f"{fit.head_error_m / units.length_m:.2f} {units.length} of EPANET's curve; "
+                f"{power}."
             )
     return sentences
 

@@ -107,7 +107,7 @@ class PumpingRows:
         lifts_m += np.where(stalled, 0.0, fit_errors_m)
         for n, fit in enumerate(self._fits):
             speeds[:, n] = fit.speed(flows_lps[:, self._links[n]], lifts_m[:, n])
-        return speeds.clip(*self._ranges.T)
+        return np.asarray(speeds.clip(*self._ranges.T))
 
     def _running_speeds(self, points: OperatingPoints) -> Floats:
         settings = np.zeros(points.flows_lps.shape)

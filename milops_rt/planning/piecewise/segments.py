@@ -15,7 +15,10 @@ _STRAIGHT_M = 0.005
 
 
 class SegmentRows:
-    """`q = Σ w[i]`, `Σ b[i] = on`, `q̃[i] b[i] ≤ w[i] ≤ q̃[i+1] b[i]`, `law = Σ m[i] w[i] + c[i] b[i]`."""
+    """`q = Σ w[i]`, `Σ b[i] = on` and `break[i] b[i] ≤ w[i] ≤ break[i+1] b[i]`.
+
+    The law is `Σ m[i] w[i] + c[i] b[i]`. A pipe that loses next to nothing keeps one segment.
+    """
 
     def __init__(self, columns: Columns, links: Ints, laws: Sequence[Law]) -> None:
         model, elements = columns.model, columns.elements
@@ -27,7 +30,7 @@ class SegmentRows:
         rows = model.add_rows("flow_of_segments", *axes, lower=0, upper=0)
         model.add_terms(rows, columns.flows[:, links], -1)
         model.add_terms(rows[..., None], self._flows)
-        gated = np.isin(links, elements.gated)
+        self._gated = gated = np.isin(links, elements.gated)
         rows = model.add_rows("one_segment", *axes, lower=~gated, upper=~gated)
         model.add_terms(rows[..., None], self._chosen)
         model.add_terms(rows[:, gated], columns.on[:, links[gated]], -1)
@@ -55,7 +58,7 @@ class SegmentRows:
             drops_m[n] = law(self._breaks[n])
         self._slopes = np.maximum(np.diff(drops_m) / np.diff(self._breaks), _LEAST_SLOPE)
         self._intercepts = (drops_m[:, :-1] - self._slopes * self._breaks[:, :-1]).round(6)
-        self._curved = np.ptp(drops_m, axis=1) > _STRAIGHT_M
+        self._curved = (np.ptp(drops_m, axis=1) > _STRAIGHT_M) | self._gated
         model.coefficients[self._end_terms[0]] = -self._breaks[:, :-1]
         model.coefficients[self._end_terms[1]] = -self._breaks[:, 1:]
         model.coefficients[self._law_terms[0]] = -self._slopes
@@ -63,7 +66,6 @@ class SegmentRows:
         model.lower[self._flows] = np.minimum(self._breaks[:, :1], 0)
         model.upper[self._flows] = np.maximum(self._breaks[:, -1:], 0)
         self._head.linearise(envelope)
-        self._curved |= len(self._head.rows) > 1
 
     def update(self, points: OperatingPoints) -> None:
         self._head.update(self._locate(points))
