@@ -124,7 +124,6 @@ class Controller:
     def overview(self, now: datetime) -> Overview:
         with self._lock:
             now = now.astimezone(UTC)
-            self._situation.levels.absorb(now)
             return make_overview(self._situation, self._agenda, self._find_alarms(now), now)
 
     def flush(self) -> None:
@@ -167,6 +166,7 @@ class Controller:
         now, stopped_at, self._stopped_at = now.astimezone(UTC), self._stopped_at, None
         if was := self._clock.set_back_from(caller, now):
             log.warning("clock_stepped_back", seconds=(was - now).total_seconds())
+            self._situation.update(was, to_the_second=True)
             memory = after_step_back(self._situation.memory, was, now)
             self._situation = Situation(self.site, self.forecaster, memory)
             self._agenda.keep_only(self._agenda.covering(now))

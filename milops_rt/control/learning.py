@@ -33,6 +33,7 @@ class Learning:
             memory.cost_today += float(energy_kwh @ stretch.outlook.prices_per_kwh[0])
             if not np.isnan(stretch.commands[: len(self._site.pumps)]).any():  # else a guess
                 self._forecaster.observe_power(stretch.start, stretch.end, float(energy_kwh.sum()))
+        self._repeat_standing_demands(stretch)
         if ledger := memory.ledger:
             added = stretch.outlook.demand_factors[0] * stretch.seconds
             ledger.factor_seconds = (added + (ledger.factor_seconds or 0.0)).tolist()
@@ -59,6 +60,13 @@ class Learning:
         self._forecaster.observe_balance(
             ledger.start, now, factors, measured_m - errors_m, measured_m, ledger.excess_pumped_m3
         )
+
+    def _repeat_standing_demands(self, stretch: Stretch) -> None:
+        """A meter that reports on change shows its last value all the while."""
+        middle = stretch.start + (stretch.end - stretch.start) / 2
+        for zone, sample in self._memory.samples.get("demand", {}).items():
+            if self._telemetry.tags["demand", zone].on_change and sample.time < middle:
+                self._forecaster.observe_demand(zone, sample.value, middle)
 
     def _book_flows(self, ledger: Ledger, stretch: Stretch) -> None:
         pumped_m3 = stretch.outcome.pumped_m3[0].tolist()

@@ -50,7 +50,7 @@ class Levels:
                 track.rate_m_s = float(rate_m_s)
 
     def absorb(self, now: datetime) -> None:
-        """Correct the model with what has been measured since the last call."""
+        """Correct the model, which must have run up to about now, with the new measurements."""
         self._telemetry.confirm_standing_jumps(now)
         for tank in self._tanks:
             if sample := self._telemetry.fresh("level", tank.id, now):
@@ -65,11 +65,11 @@ class Levels:
         """Measurements where they are good, else estimates while those may be used."""
         levels = {}
         for tank in self._tanks:
-            if (track := self._memory.tracks.get(tank.id)) is None:
-                continue
-            if (since := self.estimated_since(tank.id, now)) is None:
-                levels[tank.id] = Level(track.measured_m, track.measured_at, estimated=False)
-            elif now - since < self._max_estimate:
+            track = self._memory.tracks.get(tank.id)
+            sample = self._telemetry.fresh("level", tank.id, now)
+            if sample and not (track and track.frozen_at and sample.value == track.measured_m):
+                levels[tank.id] = Level(sample.value, sample.time, estimated=False)
+            elif track and now - (self.estimated_since(tank.id, now) or now) < self._max_estimate:
                 levels[tank.id] = Level(_best_m(track), now, estimated=True)
         return levels
 

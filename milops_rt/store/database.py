@@ -72,7 +72,7 @@ class Store:
                 with connection:
                     self._insert(connection, entry)
                     self._prune(connection, entry)
-            except (sqlite3.Error, OSError) as error:
+            except Exception as error:  # whatever it is, the setpoints must still go out
                 self._fail(error)
                 return
             self._failure = None

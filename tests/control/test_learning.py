@@ -44,3 +44,14 @@ def test_the_days_cost_and_the_peak_follow_what_ran(make_rig):
     assert problem.peak_so_far_kw == pytest.approx(record.energy_kwh.sum(axis=1).max(), rel=0.01)
     assert problem.peak_price_per_kw == 5
     assert rig.wait(days=1).overview.cost_today == 0
+
+
+def test_a_demand_meter_that_reports_on_change_counts_while_it_is_silent(make_rig):
+    rig = make_rig("control.report_on_change=['demand/total']")
+    seen = []
+    rig.controller.forecaster.observe_demand = lambda zone, flow_m3s, time: seen.append(flow_m3s)
+    rig.send("demand", "total", 0.05)
+    for _ in range(4):
+        rig.due()
+        rig.wait(minutes=30)
+    assert seen == [0.05] * 4

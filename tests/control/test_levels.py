@@ -86,8 +86,9 @@ def test_a_level_slightly_outside_the_limits_is_recovered_from(two_pumps, level_
 
 
 def test_the_history_of_levels_is_a_thinned_day(rig):
-    for minute in range(0, 30 * 60, 2):
-        rig.wait(minutes=2).level(2 + minute % 4 / 100)
-        history = rig.overview.level_history["tank"]
+    for minute in range(0, 30 * 60, 3):
+        rig.wait(minutes=3).level(2 + minute % 2 / 100)
+        rig.due()
+    history = rig.overview.level_history["tank"]
     assert 200 < len(history) <= 289
     assert (history[-1][0] - history[0][0]).total_seconds() <= 86400

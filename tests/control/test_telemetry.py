@@ -102,8 +102,9 @@ def test_silence_confirms_the_jump_of_a_tag_that_reports_on_change(make_rig):
     rig = make_rig(ON_CHANGE)
     rig.level(2.0)
     assert rig.wait(seconds=5).level(3.0) == "jump"
-    assert rig.wait(minutes=1).overview.levels["tank"].level_m == 2.0
-    assert rig.wait(minutes=5).overview.levels["tank"].level_m == 3.0
+    for minutes, level_m in ((1, 2.0), (5, 3.0)):
+        rig.wait(minutes=minutes).due()
+        assert rig.overview.levels["tank"].level_m == level_m
 
 
 def test_a_mistyped_tag_is_refused_with_the_nearest(make_rig):

@@ -70,3 +70,10 @@ def test_a_stall_or_a_leap_ahead_is_followed_by_one_cycle(rig, hours, state):
     assert (decision.state == "blind") == (state == "blind")
     assert decision.valid_until > rig.now
     assert rig.due() is None
+
+
+def test_after_a_stall_the_plan_starts_from_the_new_reading(rig):
+    rig.run(0.5)
+    rig.wait(hours=3).level(1.2)
+    assert rig.overview.levels["tank"].level_m == 1.2
+    assert rig.decide().plan.problem.state.levels_m == pytest.approx([1.2])
