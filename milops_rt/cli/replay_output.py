@@ -10,35 +10,50 @@ from rich.table import Table
 
 from milops_rt.cli.output import console
 from milops_rt.planning.plan_json import breach_json, local_time
-from milops_rt.reporting.pages import number
+from milops_rt.reporting.pages import duration, number
 from milops_rt.reporting.replay_result import ReplayResult
 from milops_rt.simulation.replay import Progress
 from milops_rt.site.model import Site
 
 _LINE_EVERY_S = 10.0
+_LONG_S = 600.0
 _MOST_BREACHES = 20
 
 
 @contextmanager
 def showing_progress() -> Iterator[Progress]:
-    """A bar on a terminal; elsewhere, a line now and then."""
     errors = console(stderr=True)
-    if not errors.is_terminal:
-        yield _Lines()
-        return
-    with Bars(console=errors, transient=True, speed_estimate_period=300) as bars:
-        tasks = {run: bars.add_task(run, total=1) for run in ("baseline", "controller")}
-        yield lambda run, share: bars.update(tasks[run], completed=share)
+    hidden = not errors.is_terminal
+    with Bars(console=errors, transient=True, disable=hidden, speed_estimate_period=600) as bars:
+        yield _Progress(bars)
 
 
-class _Lines:
-    def __init__(self) -> None:
-        self._due_s = time.monotonic() + _LINE_EVERY_S
+class _Progress:
+    """A bar on a terminal; elsewhere, a line now and then."""
+
+    def __init__(self, bars: Bars) -> None:
+        self._bars, self._errors = bars, bars.console
+        self._tasks = {run: bars.add_task(run, total=1) for run in ("baseline", "controller")}
+        self._first: dict[str, tuple[float, float]] = {}
+        self._line_due_s, self._advised = time.monotonic() + _LINE_EVERY_S, False
 
     def __call__(self, run: str, share: float) -> None:
-        if time.monotonic() >= self._due_s or (run, share) == ("controller", 1):
-            self._due_s = time.monotonic() + _LINE_EVERY_S
-            console(stderr=True).print(f"replay: {run} {share:.0%}")
+        now_s = time.monotonic()
+        self._bars.update(self._tasks[run], completed=share)
+        began_s, began_at = self._first.setdefault(run, (now_s, share))
+        left_s = (now_s - began_s) * (1 - share) / (share - began_at) if share > began_at else 0
+        if self._bars.disable and (now_s >= self._line_due_s or (run, share) == ("controller", 1)):
+            self._line_due_s = now_s + _LINE_EVERY_S
+            left = f", about {duration(left_s)} left" if left_s else ""
+            self._errors.print(f"replay: {run} {share:.0%}{left}")
+        is_long = left_s > _LONG_S and now_s - began_s > _LINE_EVERY_S
+        if run == "controller" and is_long and not self._advised:
+            self._advised = True
+            self._errors.print(
+                f"At this pace the replay needs about {duration(left_s)} more. A lower limit, as "
+                "in --set solver.time_limit_s=5, is quicker, and --resume FILE keeps progress.",
+                soft_wrap=True,
+            )
 
 
 def print_summary(site: Site, result: ReplayResult) -> None:

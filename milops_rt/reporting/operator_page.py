@@ -66,6 +66,7 @@ def render_page(site: Site, overview: Overview, connected: bool) -> str:
     """`connected`: whether the daemon has its broker."""
     view = _View(site, overview)
     plan, now = view.plan, overview.time
+    prices = plan.problem.prices_per_kwh if plan else np.empty(0)
     label, tone = _STATES.get(overview.state, (overview.state, "warn"))
     return render(
         "operator.html",
@@ -78,11 +79,10 @@ def render_page(site: Site, overview: Overview, connected: bool) -> str:
         plan=plan,
         alarms=view.alarms(connected),
         orders=view.orders(),
-        price=float(plan.problem.prices_per_kwh[view.step].mean()) if plan else None,
-        prices=plan
-        and charts.with_now(
-            charts.price_chart(view.ahead, view.edges, plan.problem.prices_per_kwh), now
-        ),
+        price=float(prices[view.step].mean()) if prices.size else None,
+        prices=charts.with_now(charts.price_chart(view.ahead, view.edges, prices), now)
+        if prices.size
+        else None,
         links=[view.link(column) for column in range(len(site.commanded))],
         tanks=[view.tank(n) for n in range(len(site.tanks))],
         ages=view.ages(),

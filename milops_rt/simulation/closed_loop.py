@@ -6,11 +6,14 @@ from dataclasses import asdict, replace
 from datetime import datetime, timedelta
 from typing import Any
 
+from structlog.contextvars import bound_contextvars
+
 from milops_rt.control.controller import Controller
 from milops_rt.errors import SolverError
 from milops_rt.forecasts.forecaster import Forecaster
 from milops_rt.forecasts.perfect import PerfectForecaster
 from milops_rt.forecasts.prices import Prices
+from milops_rt.planning.plan_json import local_time
 from milops_rt.planning.planner import Planner, PlanSource
 from milops_rt.reporting.replay_result import Cycle
 from milops_rt.simulation.study import Study
@@ -39,8 +42,9 @@ class ClosedLoop:
         plant, site = self.plant, self.plant.site
         end = min(site.step_start(plant.time) + timedelta(seconds=site.step_s), until)
         while plant.time < end:
-            if self._controller.replan_reason(plant.time):
-                self._decide()
+            with bound_contextvars(replay_time=local_time(site, plant.time)):
+                if self._controller.replan_reason(plant.time):
+                    self._decide()
             plant.advance_to(min(plant.next_event(), end))
             self._report()
 
