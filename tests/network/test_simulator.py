@@ -5,7 +5,7 @@ from milops_rt.errors import InputError
 from milops_rt.network.outcome import Period, State
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.simulators import Simulators
-from tests.support.networks import CASCADE, changed, plain_run
+from tests.support.networks import BOOSTER_CONTROLS, CASCADE, changed, plain_run
 
 DAY = [Period(hour * 3600, 3600) for hour in range(24)]
 RULES = """[RULES]
@@ -18,7 +18,7 @@ THEN PUMP booster STATUS IS CLOSED
 [ENERGY]"""
 BY_RULES = changed(
     CASCADE,
-    (" LINK booster OPEN IF NODE high BELOW 1.5\n LINK booster CLOSED IF NODE high ABOVE 3\n", ""),
+    (BOOSTER_CONTROLS, ""),
     ("[ENERGY]", RULES),
 )
 VARIANTS = {

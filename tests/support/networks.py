@@ -52,6 +52,7 @@ CASCADE = """
  Headloss H-W
 [END]
 """
+BOOSTER_CONTROLS = "".join(line for line in CASCADE.splitlines(True) if "LINK booster" in line)
 
 
 def changed(text, *pairs):

@@ -167,6 +167,14 @@ class ModesMilp:
             allowed &= free[:, layout.mode_station]
         model.upper[self._options] = linear.samples.usable | (linear.weights > 0)
         model.upper[self._modes] = allowed | current
+        model.lower[self._full], model.upper[self._full] = 0, 1
+
+    def hold_full_tanks(self, linear: LinearModel, free: Bools) -> None:
+        """Far from the free steps, a tank is full when it is in the reference, and only then."""
+        steps = free.any(axis=1)
+        steps[1:] |= steps[:-1].copy()
+        held = self._full[~steps]
+        self.model.lower[held] = self.model.upper[held] = linear.full[~steps][:, self._filling]
 
     def start(self, linear: LinearModel) -> Floats:
         """The reference's binaries; the solver completes the rest."""

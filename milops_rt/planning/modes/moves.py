@@ -63,17 +63,18 @@ class Moves:
             with self.search.stage("sample"):
                 self.linear = linearise(self.search, self.layout, self.linear.samples, reference)
 
-    def solve(
-        self, free: Bools | None, effort: Effort, back_off_m: Floats | float = 0.0
-    ) -> Candidate | None:
+    def solve(self, free: Bools, effort: Effort, back_off_m: float = 0.0) -> Candidate | None:
         """The MILP over the `free` steps and stations, started from the reference."""
         self._write(free, back_off_m)
+        self._milp.hold_full_tanks(self.linear, free)
         solution = self.search.solve(self._solver, effort, self._milp.start(self.linear))
         return None if solution.values is None else self._evaluate(solution.values)
 
     def adjust_speeds(self, back_off_m: Floats | float = 0.0) -> Candidate | None:
         """The linear programme that is left when every mode is held."""
-        self._write(np.zeros(self.linear.choice.modes.shape, dtype=bool), back_off_m)
+        none = np.zeros(self.linear.choice.modes.shape, dtype=bool)
+        self._write(none, back_off_m)
+        self._milp.hold_full_tanks(self.linear, none)
         solution = self.search.relax(self._solver)
         return None if solution.values is None else self._evaluate(solution.values, keep_on=True)
 

@@ -23,9 +23,10 @@ _TIGHT = 0.003  # so near the relaxation's bound, nothing is left to find
 _LOOSE = 0.05
 _MANY_STATIONS = 8  # beyond this, rounding them all at once strays too far from the samples
 _SLOSHING = 0.5
-_MOST_SWEPT_OPTIONS = 16
+_MOST_SWEPT_OPTIONS = 64
 _SWEEP_WORK = 1.5e7  # links × hydraulic solutions
 _SPEED_BACK_OFF_M = 2e-4
+_WARM_RADIUS = 0.5  # of a pump's range of speeds
 
 
 class Strategy:
@@ -35,13 +36,14 @@ class Strategy:
         self._stations = len(moves.layout.stations)
         # Each cycle tries other neighbourhoods, so that successive plans keep improving.
         self._random = np.random.default_rng(self._search.problem.steps[0].model_time_s)
-        moves.resample(start)
+        moves.resample(start, _WARM_RADIUS if warm else 1.0)
         self._sampled = start
         self._places = Neighbourhoods(self._search, self._layout, moves.linear, self._random)
 
     def run(self) -> None:
         if self._sloshes():
             self._sweep()
+            self._mend(patience=1)
         elif self._warm:
             self._update()
         else:
@@ -69,7 +71,9 @@ class Strategy:
         """Bring last cycle's plan up to date, and search further only if it does not hold."""
         if self._layout.has_variable_speed:
             self._take(self._settled(self._current))
-        if self._stations <= _MANY_STATIONS:
+            self._moves.recentre(self._current)
+            self._moves.guide()
+        if self._stations <= _MANY_STATIONS and self._gap() > _TIGHT:
             self._by_beam(None, 50)
         if self._stations > 1 and self._gap() > _TIGHT:
             station = self._places.culprit(self._current)
@@ -145,9 +149,9 @@ class Strategy:
             1 if exact else 3,
         )
 
-    def _by_milp(self, free: Bools | None, nodes: int) -> None:
-        effort = Effort(math.inf, gap=3e-4, node_limit=nodes, quick=True)
-        self._chase(lambda: self._moves.solve(free, effort), 2)
+    def _by_milp(self, free: Bools, nodes: int) -> None:
+        effort = Effort(math.inf, gap=3e-4, node_limit=nodes, quick=True, sub_mips=nodes > 5)
+        self._chase(lambda: self._moves.solve(free, effort, _SPEED_BACK_OFF_M), 2)
 
     def _chase(self, move: Callable[[], Candidate | None], tries: int) -> None:
         """A cheaper schedule that just misses a limit is worth another move from there."""
@@ -188,7 +192,7 @@ class Strategy:
         solutions = search.problem.durations_s.sum() / search.simulators.exact.hydraulic_step_s
         choices = math.prod(len(options) for options in self._layout.station_options)
         work = solutions * choices * (len(search.site.network.links) + 100)
-        widest = max(int(_SWEEP_WORK / work), 8)
+        widest = min(max(int(_SWEEP_WORK / work), 8), 600)
         for width in (widest // 16, widest // 4, widest):
             beam = Beam(max(width, 4), exact=True, cell=0.05)
             if self._take(moves.round(moves.guide(), beam, 5, SweepSearch)):
@@ -199,9 +203,9 @@ class Strategy:
     def _finish(self) -> None:
         """The MILP has the last word on the steps about to run, and on every speed."""
         self._by_milp(self._places.both_ends(8), 5)
-        if not self._layout.has_variable_speed:
+        if self._warm or not self._layout.has_variable_speed:
             return
-        for radius in (0.1,) if self._warm else (0.2, 0.05):
+        for radius in (0.2, 0.05):
             self._moves.resample(self._current, radius, keep_modes=True)
             self._take(self._settled(self._current))
 

@@ -70,7 +70,7 @@ def test_tanks_that_slosh_through_a_short_main_are_planned(site_from_text, plann
     text = changed(
         CASCADE,
         (" high 60", " twin 30 2 0 5 8 0\n high 60"),
-        ("[PUMPS]", " tie low twin 300 250 120\n[PUMPS]"),
+        ("[PUMPS]", " tie low twin 300 135 120\n[PUMPS]"),
         ("Hydraulic Timestep 0:15", "Hydraulic Timestep 1:00"),
     )
     assert planned(site_from_text(text, "horizon.hours=8")).status == "verified"

@@ -4,7 +4,7 @@ import numpy as np
 
 from milops_rt.network.outcome import State
 from milops_rt.planning.problem import PumpHistory
-from tests.support.networks import CASCADE, changed
+from tests.support.networks import BOOSTER_CONTROLS, CASCADE, changed
 
 ZIGZAG = f"tariff.hourly={[0.1, 0.2] * 12}"
 
@@ -106,10 +106,7 @@ def test_a_zone_without_a_tank_is_never_cut_off(site_from_text, planned):
         CASCADE,
         (" high 60 2 0 4 9 0\n", ""),
         ("[RESERVOIRS]", " high 30 0\n[RESERVOIRS]"),
-        (
-            " LINK booster OPEN IF NODE high BELOW 1.5\n LINK booster CLOSED IF NODE high ABOVE 3\n",
-            "",
-        ),
+        (BOOSTER_CONTROLS, ""),
     )
     plan = planned(site_from_text(direct))
     assert plan.status == "verified" and plan.commands[:, 1].all()
