@@ -1,11 +1,13 @@
 import csv
+import itertools
 import json
 import sys
+from types import SimpleNamespace
 
 import pytest
 import structlog
 
-from milops_rt.cli import main
+from milops_rt.cli import main, replay_output
 
 
 @pytest.fixture
@@ -53,10 +55,22 @@ def test_recorded_files_are_taken_from_the_working_folder(command, tmp_path):
 
 def test_a_breach_is_named_and_gives_status_1(command):
     outages = ["--outage", "P1,2027-01-04,9", "--outage", "P2,2027-01-04T00:00,9"]
-    status, out, _ = command(*outages, "--set", "tanks.tank.min_level=2")
+    status, out, err = command(*outages, "--set", "tanks.tank.min_level=2")
     assert status == 1
     assert "tank tank falls to" in out
     assert "Baseline: level rules" in out
+    assert '"replay_time": "2027-01-04T00:00:00+00:00"' in err
+
+
+def test_a_slow_replay_says_once_how_to_shorten_it(monkeypatch, capsys):
+    clock = SimpleNamespace(monotonic=itertools.count(0, 60).__next__)
+    monkeypatch.setattr(replay_output, "time", clock)
+    with replay_output.showing_progress() as progress:
+        for share in (0, 0.02, 0.04):
+            progress("controller", share)
+    err = capsys.readouterr().err
+    assert "controller 4%, about 48 min left" in err
+    assert err.count("solver.time_limit_s") == 1
 
 
 @pytest.mark.parametrize(
