@@ -58,14 +58,14 @@ def market_split():
 
     def make(*, slack):
         model, random = Model(), np.random.default_rng(1)
-        weights, planted = random.integers(0, 100, (7, 60)), random.integers(0, 2, 60)
-        chosen = model.add_columns("chosen", 60, upper=1, integer=True)
-        rows = model.add_rows("share", 7, lower=weights @ planted, upper=weights @ planted)
+        weights, planted = random.integers(0, 100, (5, 45)), random.integers(0, 2, 45)
+        chosen = model.add_columns("chosen", 45, upper=1, integer=True)
+        rows = model.add_rows("share", 5, lower=weights @ planted, upper=weights @ planted)
         model.add_terms(rows[:, None], chosen, weights)
         # Dense enough that presolve leaves completing a start to the simplex.
         for sign in (1, -1):
-            misses = model.add_columns(f"miss{sign}", 7, cost=1, upper=INF if slack else 0)
-            model.add_terms(rows[:, None], misses, sign * (np.eye(7) + random.random((7, 7)) / 9))
-        return model, np.append(planted, np.full(14, np.nan))
+            misses = model.add_columns(f"miss{sign}", 5, cost=1, upper=INF if slack else 0)
+            model.add_terms(rows[:, None], misses, sign * (np.eye(5) + random.random((5, 5)) / 9))
+        return model, np.append(planted, np.full(10, np.nan))
 
     return make

@@ -49,10 +49,10 @@ def test_a_start_is_accepted_after_the_model_has_changed(name, market_split, com
     model, start = market_split(slack=False)
     solver = open_solver(name, model)
     assert solver.solve(ROOT_ONLY).status == Status.NO_SOLUTION
-    model.cost[:60] = np.arange(60) % 7
+    model.cost[:45] = np.arange(45) % 7
     solution = solver.solve(ROOT_ONLY, np.nan_to_num(start) if complete else start)
     assert solution.start_accepted
-    assert solution.values[:60] == pytest.approx(start[:60])
+    assert solution.values[:45] == pytest.approx(start[:45])
 
 
 def test_a_start_that_is_bettered_still_counts_as_accepted(name, day):

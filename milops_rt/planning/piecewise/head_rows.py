@@ -51,7 +51,8 @@ class HeadRows:
         """Room for `−law`, in columns by step, link and piece. Returns the terms' places."""
         return self._model.add_terms(self.rows[..., None], columns, 0.0)
 
-    def linearise(self, envelope: Envelope) -> None:
+    def linearise(self, envelope: Envelope, spare_m: Floats | float = 0.0) -> None:
+        """`spare_m` leaves room for an offset that is there even when the link is shut."""
         if self._gated:
             elements, links = self._elements, self._links
             starts, ends = elements.starts[links], elements.ends[links]
@@ -59,6 +60,7 @@ class HeadRows:
             self._big_m[0] = np.minimum(envelope.lowest_m[starts] - envelope.highest_m[ends], 0)
             most_m = np.maximum(envelope.highest_m[starts] - envelope.lowest_m[ends], 0)
             self._big_m[1] = most_m * ~valves
+            self._big_m += np.array([[-1.0], [1.0]]) * spare_m
             self._model.coefficients[self._gates] = self._big_m[:, None]
 
     def errors_m(self, points: OperatingPoints, law_m: Floats) -> Floats:

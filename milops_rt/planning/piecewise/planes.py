@@ -12,6 +12,7 @@ from milops_rt.solvers.model import INF
 
 TRIANGLES = ("low_flow", "fast", "high_flow", "slow")
 _INSIDE = 0.1  # the share of each range that keeps the apex from the edge, and no triangle flat
+_LEAST_SLOPE = 0.5  # of the true rise in head with speed
 
 
 def four_planes(
@@ -31,6 +32,11 @@ def four_planes(
     )
     weights = np.linalg.inv(vertices.transpose(0, 2, 1))
     heads_m = fit.head_m(vertices[..., 1], vertices[..., 0])
+    # The edge at full speed is a chord, far under the curve. An apex near it would stand above
+    # it, and more speed would give less head.
+    chord_m = fit.head_m(np.zeros(1), high) * (1 - flow / fit.run_out(high))
+    slope = fit.head_slopes(np.array(flow), np.array(speed))[1]
+    heads_m[:, 2] = np.minimum(heads_m[:, 2], chord_m - _LEAST_SLOPE * slope * (high - speed))
     return weights.round(12), np.einsum("tv,tvc->tc", heads_m, weights)
 
 
@@ -69,7 +75,8 @@ class PlaneRows:
         self.planes = np.zeros((len(links), 12))
         """The lift in metres is `planes · lift_columns`, less the head rows' offset."""
         self.lifts_m = np.zeros(self._speeds.shape)
-        """What the planes give at each step's operating point; 0 where the pump is off."""
+        """What the planes give at each step's operating point."""
+        self._usual_errors_m = np.zeros(len(links))
         self._active = np.zeros(self._chosen.shape, dtype=bool)
 
     def linearise(self, envelope: Envelope, speeds: Floats, flows_lps: Floats) -> None:
@@ -79,16 +86,18 @@ class PlaneRows:
             self.planes[n] = planes.ravel()
         self._model.coefficients[self._domain_terms] = self._weights
         self._model.coefficients[self._law_terms] = self.planes
-        self._head.linearise(envelope)
+        lifts_m = self._locate(speeds[None], flows_lps[None])[1][0]
+        fitted_m = [fit.head_m(flows_lps[n], speeds[n]) for n, fit in enumerate(self._fits)]
+        self._usual_errors_m = lifts_m - np.array(fitted_m)
+        self._head.linearise(envelope, np.abs(self._usual_errors_m))
 
-    def update(self, points: OperatingPoints, speeds: Floats) -> None:
-        flows, running = points.flows_lps[:, self._links], points.open[:, self._links]
-        point = np.stack([speeds, flows, np.ones(flows.shape)], axis=-1)
-        depth = np.einsum("ptvc,kpc->kptv", self._weights, point).min(axis=3)
-        self._active = (depth.argmax(axis=2)[..., None] == np.arange(4)) & running[..., None]
-        lifts_m = np.einsum("ptc,kpc->kpt", self.planes.reshape(-1, 4, 3), point)
-        self.lifts_m = (lifts_m * self._active).sum(axis=2)
-        self._head.update(self._head.errors_m(points, -self.lifts_m))
+    def update(self, points: OperatingPoints, speeds: Floats, flows_lps: Floats) -> None:
+        """Where a pump is off, `speeds` and `flows_lps` hold its usual point."""
+        running = points.open[:, self._links]
+        triangles, self.lifts_m = self._locate(speeds, flows_lps)
+        self._active = triangles & running[..., None]
+        errors_m = self._head.errors_m(points, -self.lifts_m)
+        self._head.update(np.where(running, errors_m, self._usual_errors_m))
 
     def restrict(self, free: Bools) -> None:
         """In the steps that are not `free`, keep each pump's plane and let it run on."""
@@ -100,3 +109,11 @@ class PlaneRows:
 
     def fill_start(self, values: Floats) -> None:
         values[self._chosen] = self._active
+
+    def _locate(self, speeds: Floats, flows_lps: Floats) -> tuple[Bools, Floats]:
+        """The triangle that holds each point, or comes nearest, and its plane's lift there."""
+        point = np.stack([speeds, flows_lps, np.ones(speeds.shape)], axis=-1)
+        depth = np.einsum("ptvc,kpc->kptv", self._weights, point).min(axis=3)
+        triangles = depth.argmax(axis=2)[..., None] == np.arange(4)
+        lifts_m = np.einsum("ptc,kpc->kpt", self.planes.reshape(-1, 4, 3), point)
+        return triangles, (lifts_m * triangles).sum(axis=2)

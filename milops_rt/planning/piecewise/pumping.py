@@ -71,15 +71,15 @@ class PumpingRows:
         self._flows_lps = np.where(running, flows, self._usual[1])
         lifts_m = -self._elements.drops_m(points.heads_m)[:, self._links]
         self._lifts_m = np.where(running, lifts_m, self._fitted_lifts_m())
-        self.planes.update(points, self._speeds[:, variable])
+        self.planes.update(points, self._speeds[:, variable], self._flows_lps[:, variable])
 
         power_kw, by_flow, by_lift = self._tangents(self._speeds, self._flows_lps)
         hours = problem.durations_s[:, None] / 3600
         simulated_kw = points.candidate.outcome.energy_kwh[:, self._in_network] / hours
         known = running & points.supplied[:, None] & (flows > TRICKLE_LPS)
         power_kw = np.where(known, simulated_kw, power_kw)
-        planes_m = self._lifts_m.copy()
-        np.copyto(planes_m[:, variable], self.planes.lifts_m, where=running[:, variable])
+        planes_m = np.zeros(flows.shape)
+        planes_m[:, variable] = self.planes.lifts_m
         prices = DAY_COST * hours * problem.prices_per_kwh[:, self._in_network] / search.cost_scale
         model.cost[self._flows] = prices * by_flow
         model.cost[self._on] = prices * (power_kw - by_flow * self._flows_lps - by_lift * planes_m)

@@ -77,6 +77,14 @@ def test_the_triangles_tile_the_pumps_range_and_meet_its_corners(two_pumps, apex
         assert heads_m == pytest.approx([fit.head_m(flow, speed)] * 2, abs=1e-6)
 
 
+@pytest.mark.parametrize("speeds", [(0.5, 1.0), (0.95, 1.0)])
+@pytest.mark.parametrize("apex", [(1.0, 30), (0.97, 60), (0.5, 20)])
+def test_more_speed_gives_more_head_on_every_plane(two_pumps, speeds, apex):
+    site = two_pumps()
+    planes = four_planes(fit_pump(site, site.network.pumps[0]), speeds, *apex)[1]
+    assert (planes[:, 0] > 0).all()
+
+
 def test_break_points_move_to_the_simulated_flows():
     simulated = np.array([-30.0] * 5 + [52.0] * 9)
     points = break_points(lambda q: q * abs(q), -100, 100, simulated, 3)

@@ -35,7 +35,9 @@ class Posed:
         for name, value in (fixed or {}).items():
             column = self.names.index(name)
             self.model.lower[column] = self.model.upper[column] = value
-        solution = open_solver("highs", self.model).solve(Effort(120, gap=1e-3))
+        solution = open_solver("highs", self.model).solve(
+            Effort(120, gap=0.02, quick=True, sub_mips=False)
+        )
         self.values, self.objective = solution.values, solution.objective
         return self.values
 

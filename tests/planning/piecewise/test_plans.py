@@ -38,8 +38,8 @@ def test_a_network_with_every_element_is_planned_as_cheaply_as_by_modes(town, pr
     assert plan.cost <= 1.05 * Planner(rival).plan(problem_of(rival)).cost
 
 
-def test_a_new_hour_leaves_the_matrix_alone(two_pumps, problem_of):
-    site = two_pumps(PIECEWISE, "horizon.hours=6")
+def test_a_new_hour_leaves_the_matrix_alone(short, problem_of):
+    site = short()
     planner = Planner(site)
     plan = planner.plan(problem_of(site, 8))
     assert plan.stats.linearisations > 0
@@ -120,6 +120,14 @@ def test_a_zone_that_is_cut_off_without_its_pump_keeps_it_running(site_from_text
     out = Planner(site).plan(problem_of(site, forced=np.array([[0], [np.nan], [np.nan]])))
     assert out.breaches[0].kind in ("supply", "hydraulics")
     assert out.commands[1:].all()
+
+
+def test_a_narrow_range_of_speeds_is_used_as_well_as_by_modes(short, problem_of):
+    site = short('pumps."*".speed=[0.84, 0.88]')
+    rival = short('pumps."*".speed=[0.84, 0.88]', "solver.formulation=modes")
+    plan = Planner(site).plan(problem_of(site, 12))
+    assert plan.status == "verified"
+    assert plan.cost <= 1.05 * Planner(rival).plan(problem_of(rival, 12)).cost
 
 
 def test_a_tank_may_stand_full(town, problem_of):
