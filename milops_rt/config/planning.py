@@ -13,7 +13,10 @@ class NetworkConfig(Section):
     inp: RelativePath
     """EPANET input file."""
     hydraulic_step_minutes: int | None = Field(None, ge=1, le=60)
-    """Hydraulic step of the simulation that verifies a plan; the file's if unset."""
+    """Hydraulic step of the simulation that verifies a plan; the file's if unset.
+
+    The step that `run` and `replay` are about to apply takes at most 5 minutes.
+    """
     scheduled_links: tuple[str, ...] = ()
     """Valves and pipes that the plan opens and closes."""
 

@@ -29,6 +29,8 @@ class Period:
     duration_s: int
     demand_factors: tuple[float, ...] = ()
     """On the file's demand: one for each zone, then one for the rest. Empty for all ones."""
+    longest_step_s: int | None = None
+    """Shortens the simulator's hydraulic step for this period."""
 
 
 @dataclass(frozen=True, eq=False)

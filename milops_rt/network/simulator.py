@@ -175,7 +175,7 @@ class Simulator:
         handle, step_s, left_s = self.project.handle, self.hydraulic_step_s, period.duration_s
         link_value, node_value = epanet.EN_getlinkvalue, epanet.EN_getnodevalue
         log.first_steps.append(len(log.seconds))
-        worst, lowest = 0, None
+        worst, lowest, longest_s = 0, None, period.longest_step_s or step_s
         while left_s > 0:
             code = epanet.EN_runH(handle)[0]
             if code > FIRST_ERROR or code == UNBALANCED_WARNING:
@@ -185,8 +185,8 @@ class Simulator:
             lowest = pressures if lowest is None else np.minimum(lowest, pressures, out=lowest)
             if code > FIRST_ERROR:
                 taken_s = left_s
-            elif left_s < step_s:
-                epanet.EN_settimeparam(handle, 1, left_s)
+            elif left_s < step_s or longest_s < step_s:
+                epanet.EN_settimeparam(handle, 1, min(left_s, longest_s))
                 taken_s = epanet.EN_nextH(handle)[1]
                 epanet.EN_settimeparam(handle, 1, step_s)
             else:

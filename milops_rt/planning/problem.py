@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import cached_property
 
@@ -11,6 +11,9 @@ import numpy as np
 from milops_rt.arrays import Floats
 from milops_rt.network.outcome import Period, State
 from milops_rt.site.model import Site
+
+LIVE_HYDRAULIC_STEP_S = 300
+"""At most, in the step that a plant is about to run: an hour's step can be centimetres out."""
 
 
 @dataclass(frozen=True)
@@ -61,10 +64,13 @@ class Problem:
     def periods(self) -> tuple[Period, ...]:
         factors = self.demand_factors
         rows = [()] * len(self.steps) if factors is None else map(tuple, factors.tolist())
-        return tuple(
+        first, *later = (
             Period(step.model_time_s, step.duration_s, row)
             for step, row in zip(self.steps, rows, strict=True)
         )
+        if self.histories is not None:
+            first = replace(first, longest_step_s=LIVE_HYDRAULIC_STEP_S)
+        return (first, *later)
 
     @cached_property
     def durations_s(self) -> Floats:
