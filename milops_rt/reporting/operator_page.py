@@ -78,7 +78,7 @@ def render_page(site: Site, overview: Overview, connected: bool) -> str:
         advisory=site.config.control.mode == "advisory",
         plan=plan,
         alarms=view.alarms(connected),
-        orders=view.orders(),
+        notices=view.orders() + [a.message for a in overview.alarms if a.name == "forecast"],
         price=float(prices[view.step].mean()) if prices.size else None,
         prices=charts.with_now(charts.price_chart(view.ahead, view.edges, prices), now)
         if prices.size
@@ -106,11 +106,14 @@ class _View:
         self.around = TimeAxis(now - timedelta(hours=24), end, site.clock.zone, most_ticks=5)
 
     def alarms(self, connected: bool) -> list[str]:
-        """A predicted breach is worded from the plan, which knows its time."""
+        """A predicted breach is worded from the plan, which knows its time.
+
+        A forecast's note is only a notice: tomorrow's prices are unknown every morning.
+        """
         breaches = [b for b in (self.plan.breaches if self.plan else ()) if b.kind != "final"]
-        reworded = {"broker_down": not connected, "predicted_breach": bool(breaches)}
+        elsewhere = {"broker_down": not connected, "predicted_breach": breaches, "forecast": True}
         messages = [] if connected else [_NO_BROKER]
-        messages += [a.message for a in self.overview.alarms if not reworded.get(a.name)]
+        messages += [a.message for a in self.overview.alarms if not elsewhere.get(a.name)]
         return messages + [
             f"Expected from {self._clock(b.time)}: {breach_json(self.site, b)['message']}"
             for b in breaches

@@ -29,7 +29,7 @@ def compare(site: Site, record: Record, baseline: Record) -> Saving:
     """Water is valued at what the baseline paid, on average, for each m³ that it pumped."""
     extra_m3 = stored_m3(site, record) - stored_m3(site, baseline)
     price = _cost_per_m3(site, baseline) or _cost_per_m3(site, record)
-    return Saving(record.cost, baseline.cost, extra_m3, extra_m3 * price)
+    return Saving(record.cost, baseline.cost, extra_m3, extra_m3 * price or 0.0)
 
 
 def stored_m3(site: Site, record: Record) -> float:

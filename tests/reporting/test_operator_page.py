@@ -70,6 +70,13 @@ def test_it_shows_what_is_wrong(site, overview):
     assert "estimated, below band" in text
 
 
+def test_filled_prices_are_a_notice_and_no_alarm(site, overview):
+    filled = replace(overview, alarms=(Alarm("forecast", "", "No price is known"),))
+    page = render_page(site, filled, True)
+    assert '<li class="warn">No price is known' in page
+    assert "Alarms none" in words(page)
+
+
 def test_a_breach_that_the_plan_expects_is_shown(two_pumps):
     site = two_pumps("horizon.hours=5")
     text = words(render_page(site, overview_of(site, [[0, 0]] * 5), True))
