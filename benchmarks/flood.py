@@ -19,7 +19,7 @@ import paho.mqtt.client as paho
 
 import milops_rt
 from tests.support.broker import LOOPBACK, MOSQUITTO, Broker, Listener, wait_for
-from tests.support.daemon import DaemonProcess
+from tests.support.daemon import DaemonProcess, metric_in
 
 CONFIG = Path(milops_rt.__file__).parent / "examples" / "two-pumps.toml"
 BOUNDARY = datetime(2027, 1, 4, 7, tzinfo=UTC)
@@ -54,6 +54,10 @@ def resident_mb(pid):
     return int(fields[fields.index("VmRSS:") + 1]) / 1024
 
 
+def daemon_cpu_s(daemon):
+    return metric_in(daemon.get("/metrics")[1], "process_cpu_seconds_total")
+
+
 def measure(rate, seconds, broker, daemon, plc):
     wait_for(lambda: plc.on("milops/status"))
     plc.publish(LEVEL, FLOOD_LEVEL_M)
@@ -62,7 +66,7 @@ def measure(rate, seconds, broker, daemon, plc):
     # Taken before the clock is set, so the boundary is put early, if anything.
     boundary_s = time.monotonic() + 0.75 * seconds
     daemon.set_clock((BOUNDARY - timedelta(seconds=0.75 * seconds)).isoformat())
-    memory_mb = []
+    memory_mb, cpu_s = [], daemon_cpu_s(daemon)
     sent, lasted_s = flood(
         broker.port,
         rate,
@@ -82,7 +86,9 @@ def measure(rate, seconds, broker, daemon, plc):
         "sent": sent,
         "rate_per_s": round(sent / lasted_s),
         "received": int(daemon.metric("messages_total", signal="level")) - 1,
-        "rejected": int(daemon.metric("messages_rejected_total")),
+        "superseded": int(daemon.metric("messages_rejected_total", reason="superseded") or 0),
+        "rejected_in_all": int(daemon.metric("messages_rejected_total")),
+        "cpu_us_per_message": round((daemon_cpu_s(daemon) - cpu_s) / sent * 1e6),
         "memory_before_mb": round(memory_mb[0], 1),
         "memory_peak_mb": round(max(*memory_mb, resident_mb(daemon.process.pid)), 1),
         "last_reading_in_use_after_s": round(lag_s, 3),

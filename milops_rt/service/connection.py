@@ -1,6 +1,5 @@
 """One connection to the broker: credentials, TLS, and messages handed over as they arrive."""
 
-import asyncio
 import contextlib
 import os
 import secrets
@@ -11,6 +10,9 @@ from pathlib import Path
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
+from paho.mqtt.client import MQTTMessage
+from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt.reasoncodes import ReasonCode
 
 from milops_rt.config.service import MqttConfig
 from milops_rt.errors import InputError
@@ -19,6 +21,7 @@ from milops_rt.files.text import read_text
 PASSWORD_VARIABLE = "MILOPS_MQTT_PASSWORD"
 PASSWORD_CREDENTIAL = "mqtt-password"
 _FIRST_REFUSAL_CODE = 128
+_BATCH = 64
 
 Receiver = Callable[[str, bytes, bool], None]
 """Takes a topic, its payload, and whether the broker had it retained."""
@@ -87,14 +90,35 @@ def explain_failure(config: MqttConfig, error: Exception) -> str:
 
 
 class Client(aiomqtt.Client):
+    def hand_over_to(self, receive: Receiver) -> None:
+        """Bypass aiomqtt's queue, which either grows without bound or drops the newest message:
+        TCP holds a flood back instead. Reading in batches halves what a message costs."""
+        paho, read_packet, arrived = self._client, self._client.loop_read, False
+
+        def on_message(_client: object, _userdata: object, message: MQTTMessage) -> None:
+            nonlocal arrived
+            arrived = True
+            receive(message.topic, bytes(message.payload), message.retain)
+
+        def read_batch(max_packets: int = _BATCH) -> MQTTErrorCode:
+            nonlocal arrived
+            for _ in range(max_packets):
+                arrived = False
+                result = read_packet()
+                if not arrived:
+                    break
+            return result
+
+        paho.on_message = on_message
+        paho.loop_read = read_batch  # type: ignore[method-assign]
+
     async def listen(self, filters: Sequence[str], qos: int) -> list[str]:
         """Subscribe, and return the filters that the broker refused."""
-        codes = await self.subscribe([(pattern, qos) for pattern in filters])
-        return [
-            pattern
-            for pattern, code in zip(filters, codes, strict=False)
-            if (code if isinstance(code, int) else code.value) >= _FIRST_REFUSAL_CODE
-        ]
+        codes: Sequence[int | ReasonCode] = await self.subscribe(
+            [(pattern, qos) for pattern in filters]
+        )
+        numbers = [code.value if isinstance(code, ReasonCode) else code for code in codes]
+        return [f for f, code in zip(filters, numbers, strict=False) if code >= _FIRST_REFUSAL_CODE]
 
     async def until_lost(self) -> None:
         """Raises MqttError when the connection ends."""
@@ -122,13 +146,6 @@ async def connect(
 
     Secrets are read anew, so renewed ones are picked up. Raises MqttError or InputError.
     """
-
-    class Handover(asyncio.Queue[aiomqtt.Message]):
-        """Queues nothing, so a flood is held back by TCP and cannot fill memory."""
-
-        def put_nowait(self, item: aiomqtt.Message) -> None:
-            receive(item.topic.value, item.payload, item.retain)
-
     client = Client(
         config.host,
         config.port,
@@ -139,9 +156,9 @@ async def connect(
         will=will,
         keepalive=config.keepalive_s,
         tls_context=tls_context(config),
-        queue_type=Handover,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
+    client.hand_over_to(receive)
     client.pending_calls_threshold = 10_000
     try:
         async with client:

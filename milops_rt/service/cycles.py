@@ -69,10 +69,8 @@ class ControlLoop:
             if time.monotonic() < self._retry_s:
                 return
             self._expect_back_in(0)
-            if not self._may_decide():
-                return
             try:
-                cycle = await asyncio.to_thread(self._decide_if_due)
+                cycle = await asyncio.to_thread(self._decide_if_due, self._may_decide())
             except Exception:  # the setpoints in force stand until they expire
                 log.exception("cycle_failed")
                 self._retry_s = time.monotonic() + _RETRY_S
@@ -83,10 +81,13 @@ class ControlLoop:
                 self._on_cycle(cycle)
                 self.wake()
 
-    def _decide_if_due(self) -> Cycle | None:
+    def _decide_if_due(self, may_decide: bool) -> Cycle | None:
         controller, now = self._controller, self._clock.now()
         timetable, start = Timetable(controller.site), None
-        if controller.replan_reason(now) is None:
+        reason = controller.replan_reason(now)  # a standby asks too: it moves the model on
+        if not may_decide:
+            return None
+        if reason is None:
             start = timetable.boundary_due(now)
             if start is None or controller.decided(start):
                 return None

@@ -66,7 +66,7 @@ class Demo:
             if measure:
                 self.plant.advance_to(now)
                 await gateway.send(self._client, self.plant.readings())
-                await until(lambda: daemon.intake.messages >= gateway.messages_sent)
+                await until(lambda: daemon.intake.has_read(gateway.messages_sent))
         await daemon.catch_up()
         await until(lambda: gateway.setpoints_received >= daemon.link.setpoints_sent)
         self.plant.apply(gateway.take_setpoints())
@@ -80,7 +80,10 @@ async def run_demo(site: Site, show: Show) -> None:
     """Until `show` returns, or SIGTERM or SIGINT. Only its own broker is ever contacted."""
     port = free_port()
     own = site.config.mqtt
-    mqtt = MqttConfig(host=LOOPBACK, port=port, prefix=own.prefix, topics=own.topics)
+    # A long keep-alive, so that the connections outlast a Ctrl+Z.
+    mqtt = MqttConfig(
+        host=LOOPBACK, port=port, keepalive_s=3600, prefix=own.prefix, topics=own.topics
+    )
     site = replace(site, config=site.config.model_copy(update={"mqtt": mqtt}))
     clock, equipment = SteppedClock(site.clock.time_zero), equip(site)
     with equipment.planner:

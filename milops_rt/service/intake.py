@@ -17,12 +17,15 @@ from milops_rt.service.orders import parse_order
 from milops_rt.service.payloads import Rejected, check_size, decode
 from milops_rt.service.readings import parse_reading
 from milops_rt.service.situation import Answer
+from milops_rt.service.tasks import race, rest
+from milops_rt.service.thinning import Thinner
 from milops_rt.service.topics import REQUESTS, Channel, Tag, TopicMap
 
 log = structlog.get_logger()
 
 PRICES_LIMIT_BYTES = 1_000_000
 _WAITING_REQUESTS = 100
+_HOLD_S = 0.1
 
 
 class Intake:
@@ -35,20 +38,22 @@ class Intake:
         wake: Callable[[], None],
     ) -> None:
         self.topics = topics
-        self.messages = 0
+        self._messages = 0
         self.last_order: Answer | None = None
         self._controller, self._clock, self._metrics, self._wake = controller, clock, metrics, wake
         self._requests = asyncio.Queue[tuple[Channel, bytes]](_WAITING_REQUESTS)
+        self._thinner, self._flooded = Thinner(), asyncio.Event()
         self._heard: set[str] = set()
         self._log = RateLimitedLog()
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> None:
         """Runs on the event loop for each message, so it never waits."""
-        self.messages += 1
+        self._messages += 1
         try:
             channels = self.topics.on_topic(topic)
             if tags := [tag for tag in channels if isinstance(tag, Tag)]:
-                self._telemetry(tags, payload, retained)
+                if not self._is_held(tags, payload, retained):
+                    self._telemetry(tags, payload, retained)
             elif not channels:
                 self._unknown(topic)
             elif channels[0].kind in REQUESTS:
@@ -56,8 +61,38 @@ class Intake:
         except Exception:
             self._failed(topic)
 
+    def has_read(self, messages: int) -> bool:
+        """So many have arrived, and no reading is held back."""
+        return self._messages >= messages and self._thinner.is_empty
+
     async def run(self) -> None:
-        """Serves orders and prices in turn, on a thread: one waits for the disk, one is long."""
+        await race(self._serve_requests(), self._release_held())
+
+    def _is_held(self, tags: list[Tag], payload: bytes, retained: bool) -> bool:
+        """Not where tags share a topic: there a newer message may be about another tag."""
+        limit_bytes = self._controller.site.config.mqtt.max_payload_bytes
+        if retained or len(tags) > 1 or len(payload) > limit_bytes:
+            return False
+        if held := self._thinner.holds(tags[0].topic, payload):
+            self._flooded.set()
+        return held
+
+    async def _release_held(self) -> None:
+        while True:
+            await rest(self._flooded)
+            await asyncio.sleep(_HOLD_S)
+            for topic, payloads, dropped in self._thinner.release():
+                tags = [tag for tag in self.topics.on_topic(topic) if isinstance(tag, Tag)]
+                if tags and dropped:
+                    self._count(tags[0], Rejected("superseded", "too many a second"), dropped)
+                for payload in payloads:
+                    try:
+                        self._telemetry(tags, payload, retained=False)
+                    except Exception:
+                        self._failed(topic)
+
+    async def _serve_requests(self) -> None:
+        """Orders and prices in turn, on a thread: one waits for the disk, the other is long."""
         while True:
             channel, payload = await self._requests.get()
             try:
@@ -149,11 +184,11 @@ class Intake:
         if topic.endswith("/override"):
             self._acknowledge(topic, False, "there is no such scheduled pump")
 
-    def _count(self, channel: Channel, rejected: Rejected | None) -> None:
-        self._metrics.count_message(channel.kind)
+    def _count(self, channel: Channel, rejected: Rejected | None, times: int = 1) -> None:
+        self._metrics.count_message(channel.kind, times)
         if rejected:
             reason = rejected.reason
-            self._metrics.count_rejection(channel.kind, reason)
+            self._metrics.count_rejection(channel.kind, reason, times)
             self._log.warning(
                 (channel.name, reason),
                 "message_rejected",

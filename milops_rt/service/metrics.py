@@ -51,11 +51,11 @@ class Metrics:
         self._builds_seen = self._restarts_seen = 0
         self._start_at_zero()
 
-    def count_message(self, signal: str) -> None:
-        self._messages(signal).inc()
+    def count_message(self, signal: str, times: int = 1) -> None:
+        self._messages(signal).inc(times)
 
-    def count_rejection(self, signal: str, reason: str) -> None:
-        self._rejections(signal, reason).inc()
+    def count_rejection(self, signal: str, reason: str, times: int = 1) -> None:
+        self._rejections(signal, reason).inc(times)
 
     def count_cycle(self, decision: Decision, seconds: float, solver_restarts: int) -> None:
         self._cycles.labels("step" if decision.trigger == "step" else "event").inc()

@@ -92,6 +92,24 @@ def test_it_starts_before_the_broker_and_resends_only_what_is_current(
     }
 
 
+def test_a_silent_broker_is_noticed_and_does_not_hold_up_sigterm(broker, scada, start_daemon):
+    require_mosquitto()
+    daemon = start_daemon(broker, "mqtt.keepalive_s=2")
+    scada.first_plan()
+    broker.freeze()
+    daemon.wait_for_log("broker_unreachable")
+    assert daemon.metric("alarms", name="broker_down") == 1
+    broker.freeze(False)
+    daemon.wait_for_log("published", count=2)
+
+    broker.freeze()
+    daemon.process.terminate()
+    assert daemon.process.wait(5) == 0
+    broker.freeze(False)
+    scada.wait("status", online=False)
+    assert "Traceback" not in daemon.output
+
+
 def test_with_mqtt_5_a_setpoint_carries_its_expiry_to_the_broker(
     broker, start_daemon, connect_scada
 ):
@@ -100,6 +118,7 @@ def test_with_mqtt_5_a_setpoint_carries_its_expiry_to_the_broker(
     daemon = start_daemon(broker, "mqtt.protocol=5")
     scada.first_plan()
     setpoint = next(m for m in scada.messages if m.topic.endswith("setpoint"))
+    assert setpoint.qos == 1
     assert 45 * 60 < setpoint.properties.MessageExpiryInterval <= 50 * 60
     assert daemon.stop(signal.SIGINT) == 0
     scada.wait("status", online=False, reason="stopped")

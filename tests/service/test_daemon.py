@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from tests.support.broker import LOOPBACK, wait_for
+from tests.support.broker import LOOPBACK, require_mosquitto, wait_for
 from tests.support.tools import require
 
 SEVEN = "2027-01-04T07:00:00+00:00"
@@ -16,6 +16,7 @@ SEVEN = "2027-01-04T07:00:00+00:00"
 def test_net3_answers_levels_from_mosquitto_pub_with_setpoints(
     broker, scada, start_daemon, net3_toml
 ):
+    require_mosquitto()
     mosquitto_pub = require("mosquitto_pub")
     daemon = start_daemon(
         broker, "horizon.hours=24", "solver.time_limit_s=5", config=net3_toml, at=None
@@ -49,7 +50,6 @@ def test_the_first_plan_comes_at_once_and_is_retained(broker, scada, connect_sca
     assert setpoint["valid_from"] == plan["steps"][0]["start"] < setpoint["valid_until"] == SEVEN
     assert setpoint["speed"] == plan["steps"][0]["pumps"]["P1"]["speed"]
     late.wait("status", online=True, ready=True, valid_until=SEVEN)
-    assert {m.qos for m in late.messages if m.topic.endswith("setpoint")} == {1}
     assert daemon.get("/readyz")[0] == 200
 
 

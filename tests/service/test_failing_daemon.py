@@ -41,7 +41,7 @@ async def test_a_stuck_control_loop_starves_the_watchdog_and_fails_healthz(
 
     async def supervise(page):
         try:
-            await until(lambda: daemon.link.may_decide and daemon.between_cycles.locked())
+            await until(daemon.between_cycles.locked)
             await asyncio.sleep(1.3)
             assert (await asyncio.to_thread(fetch, f"{page}healthz"))[0] == 503
             assert b"WATCHDOG=1" in heard()

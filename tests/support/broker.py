@@ -3,6 +3,7 @@
 import getpass
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -72,6 +73,10 @@ class Broker:
             self._process.kill()
             self._process.wait()
 
+    def freeze(self, frozen=True):
+        """As a cut cable: connections stay open, and nothing answers."""
+        self._process.send_signal(signal.SIGSTOP if frozen else signal.SIGCONT)
+
     def _listens(self):
         assert self._process.poll() is None, self.log.read_text()
         with socket.socket() as probe:
@@ -113,6 +118,10 @@ class Listener:
 
     def publish(self, topic, payload, *, retain=False):
         self._client.publish(topic, payload, qos=1, retain=retain).wait_for_publish(PATIENCE_S)
+
+    def publish_many(self, topic, payloads):
+        for payload in payloads:
+            self._client.publish(topic, payload)
 
     def on(self, topic):
         """The payloads seen so far on the topics that a filter matches, oldest first."""
