@@ -17,7 +17,7 @@ _CLOSE_M = 0.02
 _RESERVE = 0.2  # shares of a tank's height
 _HEADROOM = 0.02
 _ALLOWANCE = 0.05
-_FULLEST_END = 0.85  # whole steps of pumping cannot land a tank just under its top
+_FULLEST_END = 0.85
 _QUICK_SWING = 0.4  # the share of its band that a tank may cross in a step
 
 
@@ -115,7 +115,7 @@ def _tank(operation: Operation, n: int) -> TankDraft:
     tank, unit_m, levels_m = network.tanks[n], network.units.length_m, operation.levels_m(n)
     lowest_m, highest_m = float(levels_m.min()), float(levels_m.max())
     low, high = (_down(level_m / unit_m) for level_m in _band_m(tank, lowest_m, highest_m))
-    fullest_m = tank.min_level_m + _FULLEST_END * tank.height_m
+    final = max(_down(_final_m(tank, float(levels_m[-1])) / unit_m), low)
     may_fill = operation.stands_full(n)
     remark = f"Holds {_span(tank.min_level_m, tank.max_level_m, network)}"
     if not operation.all_pumps_on:
@@ -125,7 +125,7 @@ def _tank(operation: Operation, n: int) -> TankDraft:
     return TankDraft(
         min_level=low if low * unit_m > tank.min_level_m else None,
         max_level=high if not may_fill and tank.initial_level_m < high * unit_m else None,
-        final_level=_down(min(tank.initial_level_m, float(levels_m[-1]), fullest_m) / unit_m),
+        final_level=final,
         may_fill=may_fill,
         remark=f"{remark}.",
     )
@@ -140,6 +140,12 @@ def _band_m(tank: Tank, lowest_m: float, highest_m: float) -> tuple[float, float
     if high_m - _CLOSE_M < highest_m < tank.max_level_m - _CLOSE_M:
         high_m = (highest_m + tank.max_level_m) / 2
     return low_m, high_m
+
+
+def _final_m(tank: Tank, last_m: float) -> float:
+    """Whole steps of pumping cannot match the file's last level, or land just under the top."""
+    fullest_m = tank.min_level_m + _FULLEST_END * tank.height_m
+    return min(tank.initial_level_m, last_m - _ALLOWANCE * tank.height_m, fullest_m)
 
 
 def _pump(operation: Operation, n: int) -> PumpDraft:
