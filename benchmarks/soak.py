@@ -58,7 +58,7 @@ FAULTS = {
     "pump": (48, {"unavailable": (2, 8), "silent_trip": (2, 8)}),
     "solver": (24, {"crash": (1, 1), "hang": (1, 1), "down": (2, 8)}),
     "broker": (48, {"outage": (0.2, 8)}),
-    "controller": (120, {"restart": (0.1, 0.1)}),
+    "controller": (72, {"restart": (0.1, 0.1)}),
 }
 
 

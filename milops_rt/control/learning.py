@@ -56,8 +56,7 @@ class Learning:
             [np.nan if tank in unknown else ledger.corrections_m.get(tank, 0.0) for tank in tanks]
         )
         measured_m, factors = self._levels.modelled_m(), np.array(ledger.factor_seconds) / seconds
-        coarseness_m = [ledger.coarseness_m.get(tank, 0.0) for tank in tanks]
-        self._forecaster.observe_level_error(ledger.start, now, errors_m + coarseness_m)
+        self._forecaster.observe_level_error(ledger.start, now, errors_m)
         self._forecaster.observe_balance(
             ledger.start, now, factors, measured_m - errors_m, measured_m, ledger.excess_pumped_m3
         )

@@ -57,8 +57,6 @@ class Ledger:
     start: datetime
     corrections_m: dict[str, float] = field(default_factory=dict)
     """What measurements have added to each modelled level."""
-    coarseness_m: dict[str, float] = field(default_factory=dict)
-    """What fine hydraulic steps add to the level that the plan expects after its first step."""
     factor_seconds: list[float] = field(default_factory=list)
     """Each zone's demand factor, integrated over time."""
     excess_pumped_m3: dict[str, float] = field(default_factory=dict)

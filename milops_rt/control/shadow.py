@@ -15,11 +15,8 @@ from milops_rt.control.pump_history import history_at, note_state
 from milops_rt.forecasts.forecaster import Forecaster, Outlook
 from milops_rt.network.outcome import Outcome, Period, State
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning.plan import Plan
 from milops_rt.planning.problem import PumpHistory
 from milops_rt.site.model import Site
-
-_FINE_S = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,25 +81,6 @@ class Shadow:
             levels_m, link_states = levels_m + stretch.changes_m, stretch.outcome.link_states[0]
         histories = {pump.id: history_at(pasts.get(pump.id), start) for pump in self._site.pumps}
         return State(levels_m, link_states), histories
-
-    def coarseness_m(self, plan: Plan) -> Floats:
-        """How far the plan's first step ends from the same step taken in minutes, as ours are.
-
-        A network file's hydraulic step is often an hour, over which a pump's flow is held still.
-        """
-        period, expected_m = plan.problem.periods[0], plan.outcome.levels_m[0]
-        if self._simulator.hydraulic_step_s <= _FINE_S:
-            return np.zeros_like(expected_m)
-        pieces = [
-            Period(
-                period.model_time_s + s, min(_FINE_S, period.duration_s - s), period.demand_factors
-            )
-            for s in range(0, period.duration_s, _FINE_S)
-        ]
-        commands = np.tile(plan.commands[0], (len(pieces), 1))
-        outcome = self._simulator.run(pieces, commands, plan.problem.state)
-        errors_m: Floats = np.where(outcome.failed.any(), 0.0, outcome.levels_m[-1] - expected_m)
-        return errors_m
 
     def _run(
         self, until: datetime, changes: set[datetime], pasts: dict[str, PumpPast]

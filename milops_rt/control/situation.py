@@ -9,7 +9,7 @@ from milops_rt.arrays import Floats
 from milops_rt.control.learning import Learning
 from milops_rt.control.levels import Levels
 from milops_rt.control.memory import Memory
-from milops_rt.control.messages import Decision, Override, Reading, Rejection
+from milops_rt.control.messages import Override, Reading, Rejection
 from milops_rt.control.overrides import Overrides
 from milops_rt.control.pump_faults import PumpFaults
 from milops_rt.control.setpoints import SetpointLog
@@ -86,14 +86,6 @@ class Situation:
             peak_so_far_kw=outlook.peak_so_far_kw,
         )
         return problem, outlook.notes
-
-    def follow(self, decision: Decision) -> None:
-        self.setpoints.issue(decision.setpoints, decision.time)
-        self.faults.update(decision.time)
-        if decision.plan and self.memory.ledger:
-            errors_m = self._shadow.coarseness_m(decision.plan).tolist()
-            tanks = [tank.id for tank in self.site.tanks]
-            self.memory.ledger.coarseness_m = dict(zip(tanks, errors_m, strict=True))
 
     def forced(self, steps: Sequence[Step]) -> Floats:
         """What faults, availability and orders leave no choice about, in that order of rank."""

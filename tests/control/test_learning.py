@@ -19,8 +19,7 @@ def test_higher_demand_is_learnt_from_a_meter_or_from_the_levels(rig, signals):
     assert 1.15 < rig.decisions[-1].plan.problem.demand_factors[0, -1] < 1.35
 
 
-def test_a_plant_that_matches_the_model_teaches_nothing(make_rig):
-    rig = make_rig("network.hydraulic_step_minutes=5")
+def test_a_plant_that_matches_the_model_teaches_nothing(rig):
     rig.planner.speed = 0.78
     rig.run(5.1, relay=lambda reading: None if reading.signal == "demand" else reading)
     problem = rig.decisions[-1].plan.problem
@@ -56,10 +55,3 @@ def test_a_demand_meter_that_reports_on_change_counts_while_it_is_silent(make_ri
         rig.due()
         rig.wait(minutes=30)
     assert seen == [0.05] * 4
-
-
-def test_a_coarse_hydraulic_step_earns_a_margin_and_is_not_taken_for_demand(rig):
-    rig.run(3.1, relay=lambda reading: None if reading.signal == "demand" else reading)
-    problem = rig.decisions[-1].plan.problem
-    assert problem.margins_m.min() > 0.01
-    assert problem.demand_factors == pytest.approx(1, abs=0.01)
