@@ -36,6 +36,7 @@ class Agenda:
         self._standing, self._last_event = [standing] if standing else [], None
 
     def due(self, situation: Situation, rules: LevelRules, now: datetime) -> Trigger | None:
+        now = now.replace(microsecond=0)  # as a decision made now would see things
         if not (self._standing or self.has_planned or situation.overrides.pause(now)):
             return None if situation.levels.missing(now) else "levels"
         if self.reconfigured:

@@ -182,8 +182,8 @@ class Controller:
         situation.update(now, to_the_second=True)
         ahead = start is not None and start > now
         trigger = (None if ahead else agenda.due(situation, self._rules, now)) or "step"
-        agenda.begin(trigger, now)
         now = now.replace(microsecond=0)
+        agenda.begin(trigger, now)
         start = start.astimezone(UTC) if start and ahead else agenda.soonest_start(site, now)
         until, inputs, notes = boundary_after(site, start), None, tuple[str, ...]()
         if not (situation.overrides.pause(start) or situation.levels.missing(now)):
