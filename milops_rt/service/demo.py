@@ -1,5 +1,6 @@
 """The real daemon, a simulated plant and an embedded broker, talking MQTT on a fast clock."""
 
+import contextlib
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -45,31 +46,36 @@ class Demo:
         while (now := self._clock.now()) < end:
             reading = now + _READING_INTERVAL - (now - self.start) % _READING_INTERVAL
             stop = min(reading, timetable.next_appointment(now), end)
-            await self._exchange(stop, measure=stop != timetable.next_boundary(now) - RELEASE)
+            async with self._daemon.between_cycles:
+                self._clock.set(stop)
+                if stop != timetable.next_boundary(now) - RELEASE:
+                    await self._send_readings()
+            await self._follow_setpoints()
 
     def saving(self) -> Saving:
         baseline = run_baseline(self.site, self.start, self.plant.time)
         return compare(self.site, self.plant.record(), baseline)
 
     async def play(self, show: "Show") -> None:
-        mqtt = self.site.config.mqtt
-        async with connect(mqtt, self._gateway.receive) as self._client:
-            await self._client.listen(self._gateway.filters, qos=1)
-            await self._exchange(self.start, measure=True)
+        daemon, connection = self._daemon, connect(self.site.config.mqtt, self._gateway.receive)
+        async with contextlib.AsyncExitStack() as stack:
+            async with daemon.between_cycles:
+                self._client = await stack.enter_async_context(connection)
+                await self._client.listen(self._gateway.filters, qos=1)
+                await until(lambda: daemon.link.may_decide)
+                await self._send_readings()
+            await self._follow_setpoints()
             await show(self)
 
-    async def _exchange(self, now: datetime, *, measure: bool) -> None:
-        daemon, gateway = self._daemon, self._gateway
-        async with daemon.between_cycles:
-            await until(lambda: daemon.link.may_decide)
-            self._clock.set(now)
-            if measure:
-                self.plant.advance_to(now)
-                await gateway.send(self._client, self.plant.readings())
-                await until(lambda: daemon.intake.has_read(gateway.messages_sent))
-        await daemon.catch_up()
-        await until(lambda: gateway.setpoints_received >= daemon.link.setpoints_sent)
-        self.plant.apply(gateway.take_setpoints())
+    async def _send_readings(self) -> None:
+        self.plant.advance_to(self._clock.now())
+        await self._gateway.send(self._client, self.plant.readings())
+        await until(lambda: self._daemon.intake.has_read(self._gateway.messages_sent))
+
+    async def _follow_setpoints(self) -> None:
+        await self._daemon.catch_up()
+        await until(lambda: self._gateway.setpoints_received >= self._daemon.link.setpoints_sent)
+        self.plant.apply(self._gateway.take_setpoints())
 
 
 Show = Callable[[Demo], Awaitable[None]]
@@ -91,4 +97,4 @@ async def run_demo(site: Site, show: Show) -> None:
         demo = Demo(site, clock, daemon)
         async with embedded_broker(port), daemon.serving_http() as demo.page:
             demo.broker = f"{LOOPBACK}:{port}"
-            await race(daemon.run(), demo.play(show), stop_signal())
+            await race(demo.play(show), daemon.run(), stop_signal())

@@ -62,12 +62,13 @@ def test_after_kill_9_it_resumes_with_its_levels_and_orders(broker, scada, start
 
 
 def test_a_pumps_least_run_time_holds_across_kill_9(broker, scada, start_daemon):
-    settings = ("pumps.P1.min_run_minutes=110", "tanks.tank.final_level=0.5")
+    settings = ("pumps.P1.min_run_minutes=100", "tanks.tank.final_level=0.5")
     daemon = start_daemon(broker, *settings)
     scada.wait("status", online=True)
-    scada.send("pump/P1/override", {"action": "on", "minutes": 10})
+    scada.send("pump/P1/override", {"action": "off", "minutes": 10})
     scada.wait("status", lambda status: status["overrides"])
     scada.first_plan(level=2.0)
+    scada.send("pump/P1/override", {"action": "on", "minutes": 10})
     scada.wait("pump/P1/setpoint", on=True)
     daemon.stop(signal.SIGKILL)
     scada.wait("status", online=False)
