@@ -38,6 +38,22 @@ def test_a_network_with_every_element_is_planned_as_cheaply_as_by_modes(town, pr
     assert plan.cost <= 1.05 * Planner(rival).plan(problem_of(rival)).cost
 
 
+def test_a_looped_network_in_us_units_rests_its_pump_at_the_dear_hour(
+    site_from_text, wntr_networks, problem_of
+):
+    site = site_from_text(
+        (wntr_networks / "Net1.inp").read_text(),
+        PIECEWISE,
+        "horizon.hours=3",
+        f"tariff.hourly={[0.1, 0.3, 0.1] * 8}",
+        "pressure.min=28",
+    )
+    plan = Planner(site).plan(problem_of(site))
+    assert plan.status == "verified"
+    assert plan.commands[:, 0].tolist() == [1, 0, 1]
+    assert plan.stats.start_accepted
+
+
 def test_a_new_hour_leaves_the_matrix_alone(short, problem_of):
     site = short()
     planner = Planner(site)
