@@ -205,8 +205,7 @@ class Controller:
                 self._previous = choice.plan
         else:
             standing = cycle.without_plan(*idle(situation, agenda, cycle.start))
-        situation.setpoints.issue(standing.decision.setpoints, cycle.now)
-        situation.faults.update(cycle.now)
+        situation.command(standing.decision.setpoints, cycle.now)
         _log_change_of_state(agenda.latest, standing.decision)
         agenda.add(standing, cycle.now)
         decision = replace(standing.decision, alarms=self._log_alarms(cycle.now))

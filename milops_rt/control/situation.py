@@ -8,8 +8,8 @@ import numpy as np
 from milops_rt.arrays import Floats
 from milops_rt.control.learning import Learning
 from milops_rt.control.levels import Levels
-from milops_rt.control.memory import Memory
-from milops_rt.control.messages import Override, Reading, Rejection
+from milops_rt.control.memory import Memory, PumpPast
+from milops_rt.control.messages import Override, Reading, Rejection, Setpoint
 from milops_rt.control.overrides import Overrides
 from milops_rt.control.pump_faults import PumpFaults
 from milops_rt.control.setpoints import SetpointLog
@@ -86,6 +86,13 @@ class Situation:
             peak_so_far_kw=outlook.peak_so_far_kw,
         )
         return problem, outlook.notes
+
+    def command(self, setpoints: Sequence[Setpoint], now: datetime) -> None:
+        """A pump that has never reported is taken to be off, so that its first start counts."""
+        for pump in (setpoint.subject for setpoint in setpoints if setpoint.kind == "pump"):
+            self.memory.pasts.setdefault(pump, PumpPast(bool(self.telemetry.running(pump, now))))
+        self.setpoints.issue(setpoints, now)
+        self.faults.update(now)
 
     def forced(self, steps: Sequence[Step]) -> Floats:
         """What faults, availability and orders leave no choice about, in that order of rank."""

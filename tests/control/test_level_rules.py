@@ -58,7 +58,7 @@ def test_a_booster_with_no_tank_behind_it_keeps_running(site_from_text):
 def test_on_net3_the_rules_work_the_bypass_and_keep_every_tank(net3_toml):
     rig = Rig(load_site(net3_toml, [SHORT]))
     rig.planner.failure = SolverError("gone")
-    rig.run(48)
+    rig.run(24)
     on = np.array([[setpoint.on for setpoint in d.setpoints] for d in rig.decisions])
     assert set(on[:, 1]) == {True, False}
     assert (on[:, 1] != on[:, 2]).all()

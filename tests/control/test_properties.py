@@ -103,7 +103,7 @@ def planner(two_pumps):
     return SteadyPlanner(two_pumps(SHORT, "pumps.P2.min_run_minutes=90"))
 
 
-@settings(max_examples=60, phases=[Phase.generate])
+@settings(phases=[Phase.generate])
 @given(level_m=st.floats(0, 4), events=st.lists(EVENTS, min_size=10, max_size=40))
 def test_no_sequence_yields_an_unsafe_setpoint_or_an_endless_run_of_plans(planner, level_m, events):
     trial = Trial(planner.site, planner)

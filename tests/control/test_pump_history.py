@@ -2,6 +2,7 @@ import json
 from itertools import groupby
 
 import numpy as np
+import pytest
 
 from milops_rt.planning.planner import Planner
 from tests.support.control_rig import Rig
@@ -53,3 +54,11 @@ def test_starts_under_local_control_count_too(make_rig):
         rig.wait(minutes=10).due()
     history = rig.start().plan.problem.histories["P2"]
     assert (history.starts_ago_s, history.running_s) == ((1800, 600), 1200)
+
+
+@pytest.mark.parametrize(("already_running", "starts_ago_s"), [(False, (3600,)), (True, ())])
+def test_the_very_first_start_counts(rig, already_running, starts_ago_s):
+    if already_running:
+        rig.send("pump_status", "P1", 1)
+    rig.start(1.0)
+    assert rig.wait(hours=1).start(1.3).plan.problem.histories["P1"].starts_ago_s == starts_ago_s
