@@ -129,6 +129,8 @@ class BeamSearch:
         if k in self._simulated:
             self._simulate(k, before, states)
         else:
+            if len(choices) > 1 and any(len(options) > 1 for options in choices):
+                self._interact(k, before, states)
             states.levels_m = self._shut_full_tanks(k, states.levels_m)
             states.cost += self._guide.harm(k, states.levels_m, self._beam.cushion)
             states.cost += _shortfall(states.margins_m)
@@ -241,6 +243,14 @@ class BeamSearch:
         ranks[best_of_cells(8 * self._beam.cell)[: width // 2]] -= len(order)
         return order[np.argsort(ranks)[:width]]
 
+    def _interact(self, k: int, before: States, states: States) -> None:
+        corrections, states.margins_m = self._linear.interactions(
+            self._layout, k, states.options, before.levels_m[states.parents]
+        )
+        states.levels_m += corrections[:, :-2]
+        states.cost += corrections[:, -2]
+        states.power_kw += corrections[:, -1]
+
     def _simulate(self, k: int, before: States, states: States) -> None:
         search, layout, bounds = self._search, self._layout, self._search.bounds
         period = search.problem.periods[k]
@@ -283,4 +293,5 @@ class BeamSearch:
 
 
 def _shortfall(margins_m: Floats) -> Floats:
-    return np.minimum(margins_m, 0.0) @ np.full(margins_m.shape[1], -harm.PRESSURE_PER_M)
+    total: Floats = np.minimum(margins_m, 0.0) @ np.full(margins_m.shape[1], -harm.PRESSURE_PER_M)
+    return total

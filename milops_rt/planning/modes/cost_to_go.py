@@ -47,7 +47,8 @@ class CostToGo:
         doomed_m = np.maximum(self._needs[k] - levels_m @ self._normals[k], 0) @ ones
         away_m = levels_m - self.levels_m[k]
         total: Floats = levels_m @ self._values[k] + _DOOMED_PER_M * doomed_m
-        return total + (away_m * away_m) @ (pull * self._worth / self.strides_m)
+        total += (away_m * away_m) @ (pull * self._worth / self.strides_m)
+        return total
 
     def harm(self, k: int, levels_m: Floats, cushion: float) -> Floats:
         """Of ending step `k` at these levels. It is `Bounds`' measure, for many states at once.

@@ -71,7 +71,7 @@ class Layout:
         self._first_mode = np.searchsorted(self.mode_station, np.arange(len(stations)))
         self.unit_station: Ints = self._strides.argmax(axis=1)
         variable = np.array([unit.variable_speed for unit in units])
-        self.mode_variable: Bools = (self.counts[:, variable] > 0).any(axis=1)
+        self.mode_variable: Bools = self.counts @ variable > 0
         self.has_variable_speed = bool(variable.any())
 
         affordable = _SPEED_OPTIONS // max(int(self.mode_variable.sum()), 1)

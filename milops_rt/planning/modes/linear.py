@@ -9,13 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from milops_rt.arrays import Bools, Floats
+from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.planning.modes.layout import Choice, Layout
+from milops_rt.planning.modes.probe import DEEPEST_M, pressure_margins_m
 from milops_rt.planning.modes.samples import Effects, Samples, option_weights
-from milops_rt.planning.modes.sampling import pressure_margins_m
 from milops_rt.planning.search import Candidate, Search
 
 _AT_TOP_M = 1e-3
+_AT_RISK_M = 5.0
+_PRESSURE_DOUBT_M = 0.03
+_HASH = np.random.default_rng(0).integers(1, 2**45, size=1024)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,41 @@ class LinearModel:
     """By step, full tank and tank: the fall in level for each metre that the full tank refuses."""
     full: Bools
     """By step and tank, in the reference."""
+    starts_m: Floats
+    margins_m: Floats
+    """The reference's levels at each step's start, and its pressure margins at every node."""
+
+    def interactions(
+        self, layout: Layout, k: int, options: Ints, starts_m: Floats
+    ) -> tuple[Floats, Floats]:
+        """What stations do together beyond what each does alone, such as share a suction main.
+
+        For each row of `options`: corrections to levels, cost and power, side by side, and the
+        pressure margins of the nodes at risk.
+        """
+        samples, tanks = self.samples, starts_m.shape[1]
+        _, firsts, inverse = np.unique(
+            options @ _HASH[: options.shape[1]], return_index=True, return_inverse=True
+        )
+        options = options[firsts]
+        commands = layout.leading(
+            np.vstack([self.choice.modes[k], layout.option_mode[options]]),
+            np.vstack([self.choice.throttles[k], samples.throttles[k, options]]),
+        )
+        effects = samples.probes[k].effects(commands)
+        changes, sound = (
+            effects[1:] - effects[0],
+            effects[:, tanks + 2 :].min(1, initial=0) > -DEEPEST_M,
+        )
+        by_option = self.of_options
+        alone = np.column_stack([by_option.levels_m[k], by_option.cost[k], by_option.power_kw[k]])
+        corrections = changes[:, : tanks + 2] - alone[options].sum(axis=1) + self.weights[k] @ alone
+        corrections[~(sound[1:] & sound[0])] = 0.0
+        margins_m = self.margins_m[k] + changes[:, tanks + 2 :]
+        margins_m -= _PRESSURE_DOUBT_M * (commands[1:] != commands[0]).any(axis=1)[:, None]
+        risky = np.flatnonzero(margins_m.min(axis=0) < _AT_RISK_M)
+        by_level = (starts_m - self.starts_m[k]) @ samples.of_levels.pressures_m[k][:, risky]
+        return corrections[inverse], margins_m[:, risky][inverse] + by_level
 
 
 def pressure_slots(layout: Layout, watched_nodes: int) -> int:
@@ -51,7 +89,8 @@ def linearise(
 
     def explained(by_option: Floats, by_level: Floats, start_m: Floats = starts_m) -> Floats:
         total: Floats = np.einsum("ko,ko...->k...", weights, by_option)
-        return total + np.einsum("kt,kt...->k...", start_m, by_level)
+        total += np.einsum("kt,kt...->k...", start_m, by_level)
+        return total
 
     margins_m = pressure_margins_m(search, outcome.lowest_pressures_m)
     nodes = _critical_nodes(layout, samples, choice, margins_m)
@@ -77,10 +116,22 @@ def linearise(
         np.take_along_axis(margins_m, nodes, 1)
         - explained(options.pressures_m, levels.pressures_m),
     )
-    return LinearModel(reference, choice, weights, samples, constant, options, levels, spill, full)
+    return LinearModel(
+        reference,
+        choice,
+        weights,
+        samples,
+        constant,
+        options,
+        levels,
+        spill,
+        full,
+        starts_m,
+        margins_m,
+    )
 
 
-def _critical_nodes(layout: Layout, samples: Samples, choice: Choice, margins_m: Floats) -> Floats:
+def _critical_nodes(layout: Layout, samples: Samples, choice: Choice, margins_m: Floats) -> Ints:
     """By step: the node that each station endangers most, then those with the least margin."""
     slots = pressure_slots(layout, margins_m.shape[1])
     if slots == margins_m.shape[1]:

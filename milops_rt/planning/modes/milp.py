@@ -171,7 +171,7 @@ class ModesMilp:
 
     def hold_full_tanks(self, linear: LinearModel, free: Bools) -> None:
         """Far from the free steps, a tank is full when it is in the reference, and only then."""
-        steps = free.any(axis=1)
+        steps = free.sum(axis=1) > 0
         steps[1:] |= steps[:-1].copy()
         held = self._full[~steps]
         self.model.lower[held] = self.model.upper[held] = linear.full[~steps][:, self._filling]

@@ -10,9 +10,10 @@ from milops_rt.planning.modes.cost_to_go import CostToGo
 from milops_rt.planning.modes.layout import Layout
 from milops_rt.planning.modes.linear import LinearModel, linearise
 from milops_rt.planning.modes.milp import ModesMilp
+from milops_rt.planning.modes.probe import DEEPEST_M
 from milops_rt.planning.modes.roster import Rosters
 from milops_rt.planning.modes.samples import choice_from
-from milops_rt.planning.modes.sampling import DEEPEST_M, Sampler
+from milops_rt.planning.modes.sampling import Sampler
 from milops_rt.planning.search import Candidate, Search
 from milops_rt.solvers.interface import Effort, Solver
 
@@ -48,7 +49,7 @@ class Moves:
 
         def dry(candidate: Candidate) -> Bools:
             outcome = candidate.outcome
-            short: Bools = (outcome.lowest_pressures_m < floors_m - DEEPEST_M).any(axis=1)
+            short: Bools = (outcome.lowest_pressures_m < floors_m - DEEPEST_M).sum(axis=1) > 0
             return short | outcome.failed
 
         chosen = layout.mode_mask(layout.choice(found.commands).modes)

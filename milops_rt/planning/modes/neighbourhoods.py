@@ -59,7 +59,7 @@ class Neighbourhoods:
             odds[chosen] = 0
             chosen.append(int(self._random.choice(self._stations, p=odds / odds.sum())))
         free = np.zeros((self._steps, self._stations), dtype=bool)
-        free[np.ix_(steps, chosen)] = True
+        free[steps[:, None], chosen] = True
         return free
 
     def _blame(self, candidate: Candidate) -> Floats:

@@ -65,7 +65,7 @@ class Roster:
 
     def used(self, k: int) -> Floats:
         """How many starts each state before step `k` has used up."""
-        used = np.array([sum(duty.used for duty in state) for state in self._states[k]])
+        used: Floats = np.array([sum(duty.used for duty in state) for state in self._states[k]])
         return used / (2.0 if self._repeats else 1.0)
 
     def assign(self, counts: list[int]) -> tuple[Bools, bool]:

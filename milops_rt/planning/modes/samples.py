@@ -6,6 +6,7 @@ import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.planning.modes.layout import Choice, Layout
+from milops_rt.planning.modes.probe import Probe
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,34 +48,8 @@ class Samples:
     """By step and option, as are the rest."""
     pumped_m3: Floats
     usable: Bools
-    stiffness: Floats
-    """By step: the most of a rise in level that a tank loses within one hydraulic step."""
-
-
-class Response:
-    """How one step's levels, cost, power and pressures follow the levels at its start."""
-
-    def __init__(self, rates: Floats, hydraulic_steps: int) -> None:
-        """`rates` has a row for each tank: what one more metre in it does, held for the step."""
-        tanks = len(rates)
-        own, change = np.eye(tanks), rates[:, :tanks] / hydraulic_steps
-        self.stiffness = float(np.abs(change).max(initial=0.0))
-        # EPANET steps explicitly. Where that overshoots, the implicit step gives its mean path.
-        one = own + change if self.stiffness < 1 else np.linalg.pinv(own - change)
-        kept, sums = own, [np.zeros_like(own)]
-        for _ in range(hydraulic_steps):
-            sums.append(sums[-1] + kept / hydraulic_steps)
-            kept = kept @ one
-        self._at_end = sums[-1]
-        self._on_average = np.mean(sums[:-1], axis=0) @ rates[:, tanks : tanks + 2]
-        self.slopes: Floats = np.hstack([kept, sums[-1] @ rates[:, tanks:]])
-
-    def over_step(self, rates: Floats) -> Floats:
-        """From effects at fixed levels to effects while the levels move."""
-        tanks, effects = len(self._at_end), rates.copy()
-        effects[:, :tanks] = rates[:, :tanks] @ self._at_end
-        effects[:, tanks : tanks + 2] += rates[:, :tanks] @ self._on_average
-        return effects
+    probes: list[Probe]
+    """By step, for asking about stations' options together."""
 
 
 def option_weights(layout: Layout, samples: Samples, choice: Choice) -> Floats:

@@ -1,23 +1,17 @@
-"""Asking EPANET what each option, and each tank's level, does to each step.
-
-One hydraulic solution in the middle of the step gives each effect as a rate. The tanks' response
-to their own levels then says how much of that rate is left at the step's end.
-"""
+"""What each option, and each tank's level, does to each step of a reference schedule."""
 
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.network.outcome import Period
+from milops_rt.network.outcome import State
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.modes.layout import Choice, Layout
-from milops_rt.planning.modes.samples import Effects, Response, Samples
+from milops_rt.planning.modes.probe import DEEPEST_M, Probe
+from milops_rt.planning.modes.samples import Effects, Samples
 from milops_rt.planning.modes.twins import twin_options
 from milops_rt.planning.search import Candidate, Search
 
-_NUDGE = 0.03  # of a tank's height
-DEEPEST_M = 30.0  # pressure shortfalls count up to this; beyond it a node is as good as cut off
 _NEGLIGIBLE_M = 1e-4
-_PROBE_S = 30
 _TRICKLE = 0.1  # of the most that the pump delivers: below this it would overheat
 
 
@@ -31,10 +25,6 @@ def speed_grid(layout: Layout, choice: Choice, radius: float) -> Floats:
     room = np.minimum(np.where(offsets < 0, centres, 1 - centres), radius)
     current = layout.mode_mask(choice.modes)[:, layout.option_mode] & layout.option_variable
     return np.where(current, centres + room * offsets * np.abs(offsets), whole)
-
-
-def pressure_margins_m(search: Search, pressures_m: Floats) -> Floats:
-    return np.maximum(pressures_m - search.bounds.floors_m, -DEEPEST_M)
 
 
 class Sampler:
@@ -63,7 +53,7 @@ class Sampler:
             throttles=speed_grid(layout, choice, radius),
             pumped_m3=np.zeros((steps, options)),
             usable=np.zeros((steps, options), dtype=bool),
-            stiffness=np.zeros(steps),
+            probes=[],
         )
         current = layout.mode_mask(choice.modes)[:, layout.option_mode]
         link_states = np.vstack([search.link_states, reference.outcome.link_states[:-1]])
@@ -82,78 +72,39 @@ class Sampler:
     def _sample_step(
         self, samples: Samples, k: int, choice: Choice, current: Bools, link_states: Floats
     ) -> None:
-        search, layout, tanks = self._search, self._layout, self._tanks
-        start_m, usable, first = samples.start_levels_m[k], samples.usable[k], 1 + tanks
-        heights_m = search.bounds.top_m - search.bounds.empty_m
-        downwards = start_m > search.bounds.top_m - heights_m / 2
-        nudges_m = _NUDGE * np.maximum(heights_m, 0.1) * np.where(downwards, -1, 1)
+        layout, tanks, usable = self._layout, self._tanks, samples.usable[k]
         tried = np.flatnonzero(usable & (layout.option_variable | ~current))
-        values, cut_off, samples.pumped_m3[k, tried] = self._probe(
-            k, choice, samples.throttles[k], tried, start_m, np.diag(nudges_m), link_states
-        )
-        changes = values - values[0]
-        rates = changes[1:first] / nudges_m[:, None]
-        rates[cut_off[1:first] != cut_off[0]] = 0.0
-        steps = search.problem.durations_s[k] / search.simulators.exact.hydraulic_step_s
-        response = Response(rates, max(round(steps), 1))
-        samples.end_levels_m[k] = start_m + response.over_step(values[:1])[0, :tanks]
-        samples.of_levels.store(k, np.arange(tanks), response.slopes, _NEGLIGIBLE_M)
-        samples.stiffness[k] = response.stiffness
-        sound = (cut_off[first:] <= cut_off[0]) & np.isfinite(cut_off[first:])
-        effects = response.over_step(changes[first:][sound])
-        samples.of_options.store(k, tried[sound], effects, _NEGLIGIBLE_M)
+        stations, rows = layout.option_station[tried], 1 + np.arange(len(tried))
+        modes = np.tile(choice.modes[k], (1 + len(tried), 1))
+        throttles = np.tile(choice.throttles[k], (1 + len(tried), 1))
+        modes[rows, stations] = layout.option_mode[tried]
+        throttles[rows, stations] = samples.throttles[k, tried]
+        commands = layout.leading(modes, throttles)
+        start = State(samples.start_levels_m[k], link_states)
+        probe = Probe(self._search, self._simulator, k, start, commands[0])
+        samples.probes.append(probe)
+        samples.of_levels.store(k, np.arange(tanks), probe.response.slopes, _NEGLIGIBLE_M)
+
+        answers = probe.ask(commands)
+        rates, cut_off = answers.rates, answers.cut_off
+        if np.isinf(cut_off[0]):  # compare with the least bad option, and make the MILP leave this
+            rates[0] = rates[cut_off.argmin()]
+            rates[0, tanks + 2 :] = -DEEPEST_M
+        effects = probe.response.over_step(rates)
+        samples.end_levels_m[k] = start.levels_m + effects[0, :tanks]
+        sound = (cut_off[1:] <= cut_off[0]) & np.isfinite(cut_off[1:])
+        sound &= ~self._trickles(k, commands, answers.pumped_m3, stations)
+        samples.of_options.store(k, tried[sound], effects[1:][sound] - effects[0], _NEGLIGIBLE_M)
+        samples.pumped_m3[k, tried] = (answers.pumped_m3[1:] * self._station_pumps[stations]).sum(1)
         usable[tried[~sound]] = False
         usable |= current & ~np.isin(layout.option_mode, layout.option_mode[usable])
 
-    def _probe(
-        self,
-        k: int,
-        choice: Choice,
-        throttles: Floats,
-        tried: Ints,
-        start_m: Floats,
-        shifts_m: Floats,
-        link_states: Floats,
-    ) -> tuple[Floats, Floats, Floats]:
-        """Each row's rates for a whole step, its nodes cut off, and what each option pumps.
-
-        The rows are the reference, then each shift of levels, then each option. A row that fails,
-        or runs a pump that lifts next to nothing, counts as cutting off infinitely many.
-        """
-        search, layout, tanks = self._search, self._layout, self._tanks
-        period, first = search.problem.periods[k], 1 + len(shifts_m)
-        count, stations = first + len(tried), layout.option_station[tried]
-        rows = first + np.arange(len(tried))
-        modes = np.tile(choice.modes[k], (count, 1))
-        speeds = np.tile(choice.throttles[k], (count, 1))
-        modes[rows, stations], speeds[rows, stations] = layout.option_mode[tried], throttles[tried]
-        levels_m = np.tile(start_m, (count, 1))
-        levels_m[1:first] += shifts_m
-        middle = Period(
-            period.model_time_s + period.duration_s // 2, _PROBE_S, period.demand_factors
+    def _trickles(self, k: int, commands: Floats, pumped_m3: Floats, stations: Ints) -> Bools:
+        """By option, after the reference's row: it runs a pump that lifts next to nothing."""
+        columns = self._search.site.pump_columns
+        chosen = (commands[1:] > 0) & np.isnan(self._search.forced[k])
+        low = (pumped_m3[1:] <= _TRICKLE * pumped_m3.max(axis=0)) & (
+            self._station_pumps[stations] > 0
         )
-        commands = layout.leading(modes, speeds)
-        result = self._simulator.branch(
-            [middle] * count,
-            commands,
-            levels_m,
-            np.tile(link_states, (count, 1)),
-        )
-        margins_m = pressure_margins_m(search, result.lowest_pressures_m)
-        scale = period.duration_s / _PROBE_S
-        cost = scale * result.energy_kwh @ search.problem.prices_per_kwh[k] / search.cost_scale
-        power_kw = result.energy_kwh.sum(axis=1) * 3600 / _PROBE_S
-        values = np.column_stack([scale * (result.levels_m - levels_m), cost, power_kw, margins_m])
-        cut_off = np.where(result.failed, np.inf, (margins_m <= -DEEPEST_M).sum(axis=1))
-        if result.failed[0]:  # compare with the least bad option, and make the MILP leave this one
-            values[:first] = values[cut_off.argmin()]
-            values[:first, tanks + 2 :] = -DEEPEST_M
-        pumped_m3 = scale * (result.pumped_m3[rows] * self._station_pumps[stations]).sum(axis=1)
-        columns = search.site.pump_columns
-        delivered_m3 = result.pumped_m3[:, columns]
-        trickles = delivered_m3[rows] <= _TRICKLE * delivered_m3.max(axis=0)
-        trickles &= (commands[rows, : len(columns)] > 0) & np.isnan(
-            search.forced[k, : len(columns)]
-        )
-        cut_off[rows[(trickles * self._station_pumps[stations][:, columns]).any(axis=1)]] = np.inf
-        return values, cut_off, pumped_m3
+        trickles: Bools = (low[:, columns] & chosen[:, : len(columns)]).any(axis=1)
+        return trickles

@@ -7,6 +7,7 @@ is repeatable.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -82,11 +83,11 @@ class Strategy:
 
     def _mend(self, patience: int) -> None:
         """Free the stations that can mend a broken limit, until it holds or nothing helps."""
-        places, failures = self._places, 0
+        failures = 0
         while not self._current.holds and failures < patience:
             before = self._current
             for move in self._mending_moves(failures):
-                move(places.culprit(self._current))
+                move()
                 if self._current.holds:
                     return
             if sum(self._current.harms) > 0.9 * sum(before.harms):
@@ -95,20 +96,24 @@ class Strategy:
                 if self._gap() < _LOOSE:  # not even the relaxation holds the limits
                     return
 
-    def _mending_moves(self, failures: int) -> Iterator[Callable[[int], None]]:
+    def _mending_moves(self, failures: int) -> Iterator[Callable[[], None]]:
+        """Cheap ones first, each around a station to blame."""
         places, width = self._places, 60 * (1 + failures)
-        many = self._stations > _MANY_STATIONS
+
+        def culprit() -> int:
+            return places.culprit(self._current)
+
         for stations in range(1, min(self._stations, 2) + 1):
             for _ in range(min(places.culprits(self._current), 4)):
-                yield lambda s, n=stations + failures // 2: self._by_beam(
-                    places.around(s, n), width
+                yield partial(
+                    self._by_beam, places.around(culprit(), stations + failures // 2), width
                 )
         if not any(self._current.harms[:3]):
-            yield lambda s: self._by_beam(places.ending(s, 4, 0.2), width // 3, exact=True)
-        yield lambda s: self._by_beam(places.around(s, 5, 0.4), width)
-        if not many:
-            yield lambda s: self._by_beam(places.around(s, 3), width // 4, exact=True)
-            yield lambda s: self._by_milp(places.sized(s, 2, 24 * min(1 + failures, 2)), 20)
+            yield partial(self._by_beam, places.ending(culprit(), 4, 0.2), width // 3, exact=True)
+        yield partial(self._by_beam, places.around(culprit(), 5, 0.4), width)
+        if self._stations <= _MANY_STATIONS:
+            yield partial(self._by_beam, places.around(culprit(), 3), width // 4, exact=True)
+            yield partial(self._by_milp, places.sized(culprit(), 2, 24 * min(1 + failures, 2)), 20)
 
     def _cheapen(self) -> None:
         """Rounds of neighbourhoods, cheap moves first, until several in a row have failed."""
@@ -139,7 +144,7 @@ class Strategy:
 
     def _by_beam(self, free: Bools | None, width: int, *, exact: bool = False) -> None:
         moves, random = self._moves, self._random
-        cushions = (0.0, 0.01, 0.04) if self._current.holds else (0.01, 0.04, 0.1)
+        cushions = (0.0, 0.01, 0.04) if self._current.holds else (0.03, 0.06, 0.12)
         beam = Beam(
             width, exact, pull=10 ** random.uniform(-1.7, 0), cushion=random.choice(cushions)
         )
@@ -183,9 +188,9 @@ class Strategy:
         return best
 
     def _sloshes(self) -> bool:
-        samples = self._moves.linear.samples
+        stiffness = [probe.response.stiffness for probe in self._moves.linear.samples.probes]
         choices = math.prod(len(options) for options in self._layout.station_options)
-        return choices <= _MOST_SWEPT_OPTIONS and np.median(samples.stiffness) > _SLOSHING
+        return choices <= _MOST_SWEPT_OPTIONS and bool(np.median(stiffness) > _SLOSHING)
 
     def _sweep(self) -> None:
         moves, search = self._moves, self._search

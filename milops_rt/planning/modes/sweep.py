@@ -44,7 +44,8 @@ class SweepSearch(BeamSearch):
         cells = np.floor(states.levels_m[rows] / self._guide.strides_m / self._beam.cell)
         distinct = _places(cells.astype(np.int64) @ self._hash[:tanks] + duty_keys) == 0
         rows, strata = rows[distinct], (volumes[distinct] * np.sqrt(width)).astype(np.int64)
-        return rows[np.argsort(_places(strata), kind="stable")[:width]]
+        kept: Ints = rows[np.argsort(_places(strata), kind="stable")[:width]]
+        return kept
 
 
 def _places(keys: Ints) -> Ints:
