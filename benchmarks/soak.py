@@ -74,7 +74,9 @@ class Fault:
 def draw_faults(site: Site, start: datetime, end: datetime, seed: int) -> list[Fault]:
     """One part has one fault at a time; different parts' faults overlap freely."""
     subjects = {"sensor": [t.id for t in site.tanks], "pump": [p.id for p in site.pumps]}
-    faults = []
+    # Restarts share this process, and the first one's 8 MB must count as part of the first day.
+    noon = start + timedelta(hours=12)
+    faults = [Fault("controller", "restart", "", noon, noon + TICK)]
     for part, (between_h, kinds) in FAULTS.items():
         draws, now, deck = random.Random(f"{seed} {part}"), start, []
         while (now := now + timedelta(minutes=round(draws.expovariate(1 / between_h) * 60))) < end:

@@ -1,10 +1,11 @@
 """The model, run beside the plant with what the pumps really do."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 
@@ -17,6 +18,15 @@ from milops_rt.network.outcome import Outcome, Period, State
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.problem import PumpHistory
 from milops_rt.site.model import Site
+
+
+class Drive(Protocol):
+    """What the pumps and links do."""
+
+    def commands_at(self, time: datetime) -> Floats: ...
+
+    def changes(self) -> set[datetime]:
+        """The times at which commands may change."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,27 +49,19 @@ class Stretch:
 class Shadow:
     """Fills in levels between and in place of readings, and counts pumps' starts and hours."""
 
-    def __init__(
-        self,
-        site: Site,
-        memory: Memory,
-        levels: Levels,
-        forecaster: Forecaster,
-        commands_at: Callable[[datetime], Floats],
-    ) -> None:
+    def __init__(self, site: Site, memory: Memory, levels: Levels, forecaster: Forecaster) -> None:
         self._site, self._memory, self._levels = site, memory, levels
-        self._forecaster, self._commands_at = forecaster, commands_at
+        self._forecaster = forecaster
         self._simulator = Simulator(site.network, site.setup)
         self._automatic = site.network.automatic_links(site.commanded)
         self._outlooks: dict[datetime, Outlook] = {}
 
-    def advance(self, until: datetime, changes: set[datetime]) -> list[Stretch]:
-        """Run on to `until`. Commands may differ at each of `changes`."""
+    def advance(self, until: datetime, drive: Drive) -> list[Stretch]:
         memory = self._memory
         # Beyond this no estimate may be used, however long the process has stood still.
         longest = self._levels.longest_unmeasured + timedelta(seconds=2 * self._site.step_s)
         end = min(until, (memory.time or until) + longest)
-        stretches = list(self._run(end, changes, memory.pasts))
+        stretches = list(self._run(end, drive, memory.pasts))
         for stretch in stretches:
             self._levels.move(stretch.changes_m, stretch.changes_m / stretch.seconds)
             states = stretch.outcome.link_states[0].tolist()
@@ -70,24 +72,23 @@ class Shadow:
         memory.time = max(until, memory.time or until)
         return stretches
 
-    def foresee(
-        self, start: datetime, changes: set[datetime]
-    ) -> tuple[State, dict[str, PumpHistory]]:
+    def foresee(self, start: datetime, drive: Drive) -> tuple[State, dict[str, PumpHistory]]:
         """Where levels and pumps will stand at `start`. Call only when no level is missing."""
         pasts = copy.deepcopy(self._memory.pasts)
-        self._note(pasts, self._memory.time or start)
+        self._note(drive, pasts, self._memory.time or start)
         levels_m, link_states = self._levels.best_m(), self._link_states()
-        for stretch in self._run(start, changes, pasts):
+        for stretch in self._run(start, drive, pasts):
             levels_m, link_states = levels_m + stretch.changes_m, stretch.outcome.link_states[0]
         histories = {pump.id: history_at(pasts.get(pump.id), start) for pump in self._site.pumps}
         return State(levels_m, link_states), histories
 
-    def _run(
-        self, until: datetime, changes: set[datetime], pasts: dict[str, PumpPast]
-    ) -> Iterator[Stretch]:
+    def _run(self, until: datetime, drive: Drive, pasts: dict[str, PumpPast]) -> Iterator[Stretch]:
         site, state = self._site, State(self._levels.modelled_m(), self._link_states())
-        for start, end in pairwise(self._cuts(self._memory.time or until, until, changes)):
-            seconds, commands = round((end - start).total_seconds()), self._note(pasts, start)
+        for start, end in pairwise(self._cuts(self._memory.time or until, until, drive.changes())):
+            seconds, commands = (
+                round((end - start).total_seconds()),
+                self._note(drive, pasts, start),
+            )
             for pump, command in zip(site.pumps, commands.tolist(), strict=False):
                 if command > 0:
                     pasts[pump.id].running_s += seconds
@@ -107,8 +108,8 @@ class Shadow:
             self._outlooks = {step: self._forecaster.outlook(time, [(time, left_s)])}
         return self._outlooks[step]
 
-    def _note(self, pasts: dict[str, PumpPast], time: datetime) -> Floats:
-        commands = self._commands_at(time)
+    def _note(self, drive: Drive, pasts: dict[str, PumpPast], time: datetime) -> Floats:
+        commands = drive.commands_at(time)
         for pump, command in zip(self._site.pumps, commands.tolist(), strict=False):
             if not np.isnan(command):
                 note_state(pasts, pump.id, command > 0, time)

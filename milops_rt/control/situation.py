@@ -33,7 +33,7 @@ class Situation:
         self.setpoints = SetpointLog(memory)
         self.faults = PumpFaults(site, memory, self.telemetry, self.setpoints)
         self.levels = Levels(site, memory, self.telemetry)
-        self._shadow = Shadow(site, memory, self.levels, forecaster, self._commands_at)
+        self._shadow = Shadow(site, memory, self.levels, forecaster)
         self._learning = Learning(site, memory, self.telemetry, self.levels, forecaster)
 
     def observe(self, reading: Reading, now: datetime) -> Rejection | None:
@@ -61,7 +61,7 @@ class Situation:
         """Run the model up to the present, and correct it with the readings."""
         time, second = self.memory.time, now.replace(microsecond=0)
         if to_the_second or time is None or now - time >= _MODEL_TICK:
-            for stretch in self._shadow.advance(second, self.setpoints.changes()):
+            for stretch in self._shadow.advance(second, self):
                 self._learning.book(stretch, pumps_known=self._pumps_known(stretch.start))
             self.setpoints.forget_before(second)
         self.faults.update(now)
@@ -73,7 +73,7 @@ class Situation:
         """The horizon from `start`, and the forecaster's notes. No level may be missing."""
         steps = horizon_steps(self.site, start)
         outlook = self.forecaster.outlook(now, [(step.start, step.duration_s) for step in steps])
-        state, histories = self._shadow.foresee(start, self.setpoints.changes())
+        state, histories = self._shadow.foresee(start, self)
         problem = Problem(
             steps=steps,
             state=state,
@@ -116,7 +116,10 @@ class Situation:
             or self.overrides.ordered(pump, start, end) is False
         )
 
-    def _commands_at(self, time: datetime) -> Floats:
+    def changes(self) -> set[datetime]:
+        return self.setpoints.changes()
+
+    def commands_at(self, time: datetime) -> Floats:
         """What the plant is doing, as far as is known; else NaN."""
         in_force = self.setpoints.in_force(time)
         commands = [
