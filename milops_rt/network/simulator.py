@@ -118,7 +118,7 @@ class Simulator:
         nodes = [project("getnodeid", i) for i in project.indices(Count.NODES)]
 
         def read(kind: str, ids: list[str], value: int, unit: float) -> dict[str, float]:
-            values = project(f"get{kind}values_NPY", value) * unit
+            values = np.array(project(f"get{kind}values", value)) * unit
             return dict(zip(ids, values.tolist(), strict=True))
 
         return Snapshot(
@@ -181,7 +181,8 @@ class Simulator:
             if code > FIRST_ERROR or code == UNBALANCED_WARNING:
                 worst = max(worst, code)
             log.pumps += [link_value(handle, i, value)[1] for i, value in self._pump_probes]
-            pressures = epanet.EN_getnodevalues_NPY(handle, 11)[1]
+            # Not the binding's `_NPY` form, which never frees its array.
+            pressures = np.array(epanet.EN_getnodevalues(handle, 11)[1], dtype=float)
             lowest = pressures if lowest is None else np.minimum(lowest, pressures, out=lowest)
             if code > FIRST_ERROR:
                 taken_s = left_s

@@ -81,7 +81,7 @@ class Search:
         """About a day's cost. Objectives are divided by it, so that any currency solves alike."""
         self.best: Candidate | None = None
         self.stats = PlanStats()
-        self._verified: Plan | None = None
+        self._best_plan: Plan | None = None
         self._seen: dict[bytes, Candidate] = {}
         self._stage_seconds: dict[str, float] = defaultdict(float)
         self._simulation_s = 0.0
@@ -185,23 +185,27 @@ class Search:
 
     def result(self) -> Plan:
         assert self.best is not None
-        plan = self._verified or self.verify(self.best.commands, self.best.predicted_levels_m)
+        plan = self._best_plan or self.verify(self.best.commands, self.best.predicted_levels_m)
         stats = replace(self.stats, seconds=self.elapsed_s, stage_seconds=dict(self._stage_seconds))
         return replace(plan, stats=stats)
 
     def _promote(self, candidate: Candidate) -> Candidate:
-        if candidate.holds:
+        """Make it the best, unless the network as it is shows harm that the roomy one did not.
+
+        The two runs differ only by EPANET's accuracy, but that can tip a limit or a check valve.
+        """
+        plan, (supply, _, band, final) = None, candidate.harms
+        if not supply and not band:
             plan = self.verify(candidate.commands, candidate.predicted_levels_m)
-            if plan.breaches:  # EPANET's two runs differ by its accuracy, which can tip a limit
-                outcome = self._judge(candidate.commands, plan.outcome, None)
-                candidate = replace(outcome, harms=(*outcome.harms[:3], outcome.harms[3] + 1e-3))
+            foreseen = {"starts", "run", "rest", "final" if final else ""}
+            if any(breach.kind not in foreseen for breach in plan.breaches):
+                exact = self._judge(candidate.commands, plan.outcome, None)
+                candidate = replace(exact, harms=(*exact.harms[:3], exact.harms[3] + 1e-3))
                 if self.best is not None and candidate.rank >= self.best.rank:
                     return candidate
-            else:
-                self._verified = plan
-                first_s = self.stats.first_verified_s or self.elapsed_s
-                self.stats = replace(self.stats, first_verified_s=first_s)
-        self.best = candidate
+            if not plan.breaches and self.stats.first_verified_s is None:
+                self.stats = replace(self.stats, first_verified_s=self.elapsed_s)
+        self.best, self._best_plan = candidate, plan
         self.stats = replace(self.stats, best_s=self.elapsed_s)
         return candidate
 

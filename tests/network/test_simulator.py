@@ -1,3 +1,6 @@
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -135,3 +138,17 @@ def test_a_level_outside_the_tank_starts_at_its_limit(site_from_text):
 def test_a_fault_in_the_file_is_named_with_its_line(site_from_text):
     with pytest.raises(InputError, match=r"test\.inp, line 14: .*nowhere"):
         site_from_text(changed(CASCADE, ("rising a low", "rising a nowhere")))
+
+
+def test_simulating_leaks_no_memory(site_from_text, wntr_networks):
+    def resident_kb():
+        return int(Path("/proc/self/statm").read_text().split()[1]) * 4
+
+    if sys.platform != "linux":
+        pytest.skip("reads /proc")
+    site = site_from_text(
+        (wntr_networks / "Net3.inp").read_text(), "network.hydraulic_step_minutes=1"
+    )
+    simulator = Simulator(site.network, site.setup)
+    sizes_kb = [own_controls(site, simulator) and resident_kb() for _ in range(20)]
+    assert sizes_kb[-1] - sizes_kb[4] < 5000  # an array lost in each solution would be 17,000

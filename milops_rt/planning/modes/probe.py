@@ -19,7 +19,7 @@ DEEPEST_M = 30.0
 _NUDGE = 0.03  # of a tank's height
 _PROBE_S = 30
 _MOST_FALL_M = 5.0  # within one step; more comes only from the flows of a zone that is cut off
-_MOST_REMEMBERED = 2**19  # numbers, for each step
+_MOST_REMEMBERED = 2**18  # numbers, for each step
 
 
 def pressure_margins_m(search: Search, pressures_m: Floats) -> Floats:
