@@ -3,12 +3,10 @@
 import re
 from datetime import time
 from typing import Annotated, Any, Literal
-from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import BeforeValidator, Field
 
-from milops_rt.config.section import RelativePath, Section
-from milops_rt.errors import suggest
+from milops_rt.config.section import RelativePath, Section, TimeZone
 
 Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun", "weekdays", "weekends"]
 _DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -34,21 +32,11 @@ def _clock_time(value: Any) -> str:
     return clock
 
 
-def _time_zone(name: str) -> str:
-    try:
-        ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        hint = suggest(name, sorted(available_timezones()))
-        raise ValueError(f"{name!r} is not an IANA time zone. {hint}") from None
-    return name
-
-
 def minute_of_day(clock: str) -> int:
     return int(clock[:2]) * 60 + int(clock[3:])
 
 
 ClockTime = Annotated[str, BeforeValidator(_clock_time)]
-TimeZone = Annotated[str, AfterValidator(_time_zone)]
 DateOrder = Annotated[Literal["dmy", "mdy"], BeforeValidator(_folded)]
 
 

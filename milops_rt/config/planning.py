@@ -1,12 +1,10 @@
 """The network, its limits, and how plans are made. Values are in the network file's units."""
 
 from typing import Literal, Self
-from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator, model_validator
 
-from milops_rt.config.section import RelativePath, Section
-from milops_rt.errors import suggest
+from milops_rt.config.section import RelativePath, Section, TimeZone
 
 
 class NetworkConfig(Section):
@@ -22,18 +20,8 @@ class NetworkConfig(Section):
 
 
 class SiteConfig(Section):
-    timezone: str = "UTC"
+    timezone: TimeZone = "UTC"
     """IANA time zone of tariffs and demand patterns."""
-
-    @field_validator("timezone")
-    @classmethod
-    def _is_a_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            hint = suggest(name, sorted(available_timezones()))
-            raise ValueError(f"{name!r} is not an IANA time zone. {hint}") from None
-        return name
 
 
 class HorizonConfig(Section):

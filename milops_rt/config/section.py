@@ -2,8 +2,11 @@
 
 from pathlib import Path
 from typing import Annotated
+from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo
+
+from milops_rt.errors import suggest
 
 
 class Section(BaseModel):
@@ -24,4 +27,14 @@ def _beside_configuration(path: Path, info: ValidationInfo) -> Path:
     return (folder / path.expanduser()).absolute()
 
 
+def _time_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        hint = suggest(name, sorted(available_timezones()))
+        raise ValueError(f"{name!r} is not an IANA time zone. {hint}") from None
+    return name
+
+
+TimeZone = Annotated[str, AfterValidator(_time_zone)]
 RelativePath = Annotated[Path, AfterValidator(_beside_configuration)]

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import time
+from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -72,14 +73,17 @@ class Checkpoint:
         )
 
     def _fingerprint(self, reached: datetime) -> str:
-        """Of all that decided the replay so far. Its length is left out, so it can be extended."""
+        """Of all that decided the replay so far. Its length is left out, so it can be extended.
+
+        So are settings at their defaults, so that a release which adds one still resumes the file.
+        """
         study, baseline = self._study, self._baseline
         whole_steps = sum(start < study.site.step_start(reached) for start in baseline.starts)
         facts = [
             study.site.network.text,
-            study.site.config.model_dump(exclude=_NO_BEARING),
+            study.site.config.model_dump(exclude=_NO_BEARING, exclude_defaults=True),
             study.start.isoformat(),
-            repr(study.imperfections),
+            {name: value for name, value in asdict(study.imperfections).items() if value},
             study.perfect_forecasts,
             study.plant_step_s,
             baseline.initial_levels_m.tolist(),
