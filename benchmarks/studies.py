@@ -56,8 +56,8 @@ def _runs() -> list[Run]:
     spring = replace(spring, prices="day-ahead-de-2024.csv")
     small = ("net3", "two-pumps")
     return [
-        Run("demand-error", "c-town", 7, 2.0, demand_error=0.1),
-        Run("demand-error", "richmond-skeleton", 7, 1.5, demand_error=0.1),
+        Run("demand-error", "c-town", 7, 5.0, demand_error=0.1),
+        Run("demand-error", "richmond-skeleton", 7, 3.0, demand_error=0.1),
         Run("month", "two-pumps", 30, None),
         *(replace(autumn, case=case, perfect=flag) for case in small for flag in (False, True)),
         *(replace(spring, case=case) for case in small),

@@ -61,8 +61,6 @@ def choose(site: Site, planner: PlanSource, rules: LevelRules, inputs: Inputs) -
         if kept and holds(kept):
             reason = f"the last plan still holds; {why}"
             return Choice("previous_plan", reason, kept, kept.commands[0], failure)
-    if plan and not plan.outcome.failed[0]:
-        return Choice("fallback", f"running the least harmful plan; {why}", plan, plan.commands[0])
     commands = rules.commands(
         problem.state.levels_m,
         _running(site, problem),
@@ -70,12 +68,23 @@ def choose(site: Site, planner: PlanSource, rules: LevelRules, inputs: Inputs) -
         forced=rule_limits(site, rules, problem),
         running_s=[history.running_s for history in _histories(site, problem)],
     )
-    return Choice("fallback", f"running on level rules; {why}", None, commands, failure)
+    if not plan or plan.outcome.failed[0]:
+        return Choice("fallback", f"running on level rules; {why}", None, commands, failure)
+    # A search that was cut short can leave a plan that is worse than no optimising at all.
+    ruled, _ = _attempt(site, lambda: planner.verify(problem, rules.schedule(problem, commands)))
+    if ruled and (holds(ruled) or (_runs_dry(plan) and not _runs_dry(ruled))):
+        reason = f"running the level rules' plan, which is safer; {why}"
+        return Choice("fallback", reason, ruled, ruled.commands[0])
+    return Choice("fallback", f"running the least harmful plan; {why}", plan, plan.commands[0])
 
 
 def holds(plan: Plan) -> bool:
     """A final level is a target a day away, which later plans can still reach."""
     return all(breach.kind == "final" for breach in plan.breaches)
+
+
+def _runs_dry(plan: Plan) -> bool:
+    return any(breach.kind in ("hydraulics", "supply", "empty") for breach in plan.breaches)
 
 
 def worst_breach(site: Site, plan: Plan) -> str:

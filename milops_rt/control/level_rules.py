@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from milops_rt.arrays import Bools, Floats
 from milops_rt.network.model import CLOSED
 from milops_rt.network.outcome import Outcome, Period, State
 from milops_rt.network.simulator import Simulator
+from milops_rt.planning.problem import Problem
 from milops_rt.site.model import Site
 
 # Shares of a tank's band.
@@ -56,6 +58,16 @@ class LevelRules:
         on = self.called_for(levels_m, was_on, forced, running_s)
         on = self._hold_pressure(on, free, levels_m, period or Period(0, _PROBE_S))
         return np.where(self._with_bypasses(on), self._speeds, 0.0)
+
+    def schedule(self, problem: Problem, first: Floats) -> Floats:
+        """What the rules would do over the horizon, after a first step of `first`."""
+        rows, state = [first], problem.state
+        for k, (before, period) in enumerate(pairwise(problem.periods), 1):
+            outcome = self._simulator.run([before], rows[-1][None], state)
+            state = state if outcome.failed[0] else outcome.state_after(0)
+            forced = None if problem.forced is None else problem.forced[k]
+            rows.append(self.commands(state.levels_m, rows[-1], period=period, forced=forced))
+        return np.array(rows)
 
     def called_for(
         self,

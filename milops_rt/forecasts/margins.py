@@ -12,6 +12,8 @@ from milops_rt.site.model import Site
 NEGLIGIBLE_M = 0.001
 """Errors up to this come from rounding, and earn no margin."""
 MOST_OF_BAND = 0.25
+RESERVE = 0.05
+"""Of the height of a tank whose band reaches its floor, where a miss means no supply."""
 _MEMORY_S = 7 * DAY_S
 _HALF_LIFE_S = DAY_S
 _REACTION_STEPS = 2
@@ -29,6 +31,12 @@ class Margins:
         """When each prediction ended, how long it ran, and its error in each tank."""
         self._area_m2 = sum(tank.mean_area_m2 for tank in site.network.tanks)
         self._most_m = MOST_OF_BAND * np.array([t.max_level_m - t.min_level_m for t in site.tanks])
+        self._reserve_m = np.array(
+            [
+                RESERVE * tank.height_m * (limits.min_level_m <= tank.min_level_m)
+                for tank, limits in zip(site.network.tanks, site.tanks, strict=True)
+            ]
+        )
 
     def observe(self, start_s: float, end_s: float, errors_m: Floats) -> None:
         if end_s > start_s and np.isfinite(errors_m).any():
@@ -43,6 +51,7 @@ class Margins:
         error_m = np.where(error_m > NEGLIGIBLE_M, error_m, 0.0)
         growth = np.sqrt(np.minimum(np.arange(1, step_count + 1), _REACTION_STEPS))
         margins_m = self._site.config.demand.margin_sigmas * growth[:, None] * error_m
+        margins_m += self._reserve_m * (margins_m > 0)
         return np.asarray(np.minimum(margins_m, self._most_m))
 
     def export_state(self) -> dict[str, Any]:

@@ -69,6 +69,14 @@ def test_the_least_harmful_plan_runs_with_its_breach_named(rig):
     assert "predicted_breach" in {alarm.name for alarm in decision.alarms}
 
 
+def test_level_rules_are_preferred_to_an_unfinished_plan_that_runs_a_tank_dry(rig):
+    rig.planner.speed = 0.0
+    decision = rig.start(0.8)
+    assert decision.state == "fallback" and decision.plan.outcome.lowest_levels_m.min() > 0.5
+    assert "level rules' plan" in decision.reason and "cut off" in decision.reason
+    assert speeds(decision)["P1"] > 0
+
+
 @pytest.mark.parametrize("speed", [1.5, 0.2, float("nan"), -1.0])
 def test_a_plan_with_an_impossible_speed_is_never_published(rig, speed):
     honest = rig.planner.plan

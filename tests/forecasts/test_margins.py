@@ -52,3 +52,10 @@ def test_the_demand_forecasts_own_error_widens_them(two_pumps, hours):
         forecaster.observe_demand("total", flow_m3s, START + n * HOUR)
     expected_m = 3 * 0.002 * 3600 / site.network.tanks[0].mean_area_m2
     assert forecaster.outlook(now, hours(now)).margins_m[0, 0] == pytest.approx(expected_m, rel=0.3)
+
+
+def test_a_tank_with_no_band_keeps_a_reserve_once_any_error_is_seen(margins_after):
+    to_the_floor, errors_m = "tanks.tank.min_level=0", [0.02] * 9
+    extra_m = margins_after(errors_m, to_the_floor) - margins_after(errors_m)
+    assert extra_m == pytest.approx(0.05 * 4)
+    assert not margins_after([0.0], to_the_floor).any()
