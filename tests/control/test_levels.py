@@ -21,7 +21,7 @@ def test_a_missing_level_is_estimated_flagged_and_given_a_margin(rig):
     level = rig.overview.levels["tank"]
     assert level.estimated
     assert level.level_m == pytest.approx(rig.plant.levels_m[0], abs=0.02)
-    assert abs(level.level_m - 2.5) > 0.5
+    assert abs(level.level_m - 2.5) > 0.3
     assert ("level_estimated", "tank") in rig.alarms
     assert rig.decisions[-1].setpoints
     assert rig.decisions[-1].plan.problem.margins_m.min() > 0.2

@@ -157,11 +157,11 @@ def test_readings_and_overviews_do_not_wait_for_a_solve(rig):
 def test_a_new_configuration_keeps_levels_orders_and_history(rig, make_rig):
     rig.order("off", "P2", minutes=600)
     rig.run(1.5)
-    other = make_rig("horizon.hours=4", 'pumps."*".speed=[0.9, 1.0]')
+    other = make_rig("horizon.hours=4", 'pumps."*".speed=[0.7, 0.75]')
     rig.controller.reconfigure(other.site, other.planner)
     assert rig.due() == "reconfigured"
     decision = rig.decide()
-    assert speeds(decision) == {"P1": 0.9, "P2": 0}
+    assert speeds(decision) == {"P1": 0.75, "P2": 0}
     assert decision.plan.problem.forced[:, 1].tolist() == [0] * 4
     assert decision.plan.problem.histories["P1"].running_s == 5400
     assert rig.due() is None

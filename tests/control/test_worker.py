@@ -12,23 +12,9 @@ import pytest
 from milops_rt.control.worker import PlannerClosed, SupervisedPlanner
 from milops_rt.errors import SolverError
 from tests.support.control_rig import SHORT, Rig
+from tests.support.licence import expiring_licence
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and /proc")
-
-LICENCE_CHECK = """
-import os
-from milops_rt.errors import SolverError
-from milops_rt.planning.planner import Planner
-
-plan = Planner.plan
-
-def licensed(self, *arguments):
-    if self.site.config.solver.name != "highs" and os.path.exists({flag!r}):
-        raise SolverError("the licence has expired")
-    return plan(self, *arguments)
-
-Planner.plan = licensed
-"""
 
 
 def has_ended(pid):
@@ -108,8 +94,7 @@ def test_closing_ends_a_solve_in_progress(rig):
 
 
 def test_a_lost_licence_costs_one_cycle(two_pumps, tmp_path, monkeypatch):
-    flag = tmp_path / "expired"
-    (tmp_path / "sitecustomize.py").write_text(LICENCE_CHECK.format(flag=str(flag)))
+    flag = expiring_licence(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     site = two_pumps(SHORT, "tanks.tank.final_level=2", "solver.name=auto")
     with SupervisedPlanner(site) as planner:

@@ -8,6 +8,7 @@ import subprocess
 import pytest
 
 from tests.support.broker import LOOPBACK, require_mosquitto, wait_for
+from tests.support.command import milops_rt
 from tests.support.tools import require
 
 SEVEN = "2027-01-04T07:00:00+00:00"
@@ -51,6 +52,29 @@ def test_the_first_plan_comes_at_once_and_is_retained(broker, scada, connect_sca
     assert setpoint["speed"] == plan["steps"][0]["pumps"]["P1"]["speed"]
     late.wait("status", online=True, ready=True, valid_until=SEVEN)
     assert daemon.get("/readyz")[0] == 200
+
+
+def test_the_piecewise_formulation_gives_setpoints_too(broker, scada, start_daemon):
+    daemon = start_daemon(broker, "solver.formulation=piecewise")
+    scada.first_plan()
+    daemon.set_clock(SEVEN)
+    scada.wait("pump/P1/setpoint", source="optimised", valid_from=SEVEN)
+    assert daemon.metric("warm_starts_total", result="cold") == 1
+
+
+def test_a_running_daemons_record_can_be_rerun_and_replayed(
+    broker, scada, start_daemon, two_pumps_toml, tmp_path
+):
+    start_daemon(broker)
+    plan = scada.first_plan(level=1.25)
+    site = (two_pumps_toml, "--json", "--set", f"state.dir='{tmp_path / 'state'}'")
+    again = json.loads(milops_rt("rerun", *site).stdout)
+    assert again["same"] and again["levels"] == {"tank": 1.25}
+    assert again["recorded"]["plan"]["cost"] == plan["cost"]
+
+    quick = ("--days=0.05", "--set=horizon.hours=4", "--set=tanks.tank.final_level=1")
+    first = json.loads(milops_rt("replay", *site, "--from-store", *quick).stdout)["steps"][0]
+    assert first["start"] == SEVEN and first["tanks"]["tank"] < 2
 
 
 def test_bad_telemetry_is_counted_logged_once_and_leaves_the_last_good_value(

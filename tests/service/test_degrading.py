@@ -8,10 +8,8 @@ import sqlite3
 
 from milops_rt.store.schema import FILE_NAME
 from tests.support.broker import wait_for
-
-
-def at(time):
-    return f"2027-01-04T{time}:00+00:00"
+from tests.support.daemon import at
+from tests.support.licence import expiring_licence
 
 
 def alarm(name):
@@ -31,6 +29,29 @@ def test_a_solvers_hang_costs_one_cycle_and_its_crash_none(broker, scada, start_
     daemon.set_clock(at("08:00"))
     scada.wait("pump/P1/setpoint", source="optimised", valid_until=at("09:00"))
     assert daemon.metric("solver_restarts_total") == 2
+
+
+def test_a_lost_licence_costs_one_cycle(broker, scada, start_daemon, tmp_path):
+    expired = expiring_licence(tmp_path)
+    daemon = start_daemon(broker, "solver.name=auto", env={"PYTHONPATH": str(tmp_path)})
+    scada.first_plan()
+    expired.touch()
+    daemon.set_clock(at("07:00"))
+    scada.wait("pump/P1/setpoint", lambda s: s["source"] != "optimised", valid_until=at("08:00"))
+    scada.wait("status", alarm("solver_failed"), ready=True)
+
+    daemon.set_clock(at("08:00"))
+    scada.wait("pump/P1/setpoint", source="optimised", valid_until=at("09:00"))
+    scada.wait("plan", lambda plan: plan["steps"][0]["start"] >= at("08:00"), solver="highs")
+
+
+def test_a_silent_level_that_reports_on_change_stays_fresh(broker, scada, start_daemon):
+    settings = ('control.report_on_change=["tank/*/level"]', "control.max_estimate_minutes=10")
+    daemon = start_daemon(broker, *settings)
+    scada.first_plan()
+    daemon.set_clock(at("07:00"))
+    scada.wait("pump/P1/setpoint", source="optimised", valid_until=at("08:00"))
+    assert daemon.metric("tank_level_estimated") == 0
 
 
 def test_a_missing_level_is_estimated_then_it_is_blind_then_it_recovers(

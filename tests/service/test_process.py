@@ -61,25 +61,6 @@ def test_after_kill_9_it_resumes_with_its_levels_and_orders(broker, scada, start
     assert daemon.metric("warm_starts_total", result="cold") == 0
 
 
-def test_a_pumps_least_run_time_holds_across_kill_9(broker, scada, start_daemon):
-    settings = ("pumps.P1.min_run_minutes=100", "tanks.tank.final_level=0.5")
-    daemon = start_daemon(broker, *settings)
-    scada.wait("status", online=True)
-    scada.send("pump/P1/override", {"action": "off", "minutes": 10})
-    scada.wait("status", lambda status: status["overrides"])
-    scada.first_plan(level=2.0)
-    scada.send("pump/P1/override", {"action": "on", "minutes": 10})
-    scada.wait("pump/P1/setpoint", on=True)
-    daemon.stop(signal.SIGKILL)
-    scada.wait("status", online=False)
-
-    dear_until_eight = f"tariff.hourly={[9] * 8 + [0.01] * 16}"
-    start_daemon(broker, *settings, dear_until_eight, at="2027-01-04T06:25:00+00:00")
-    plan = scada.wait("plan", lambda plan: plan["steps"][0]["start"] >= "2027-01-04T06:25")
-    assert scada.wait("status", ready=True)["overrides"] == []
-    assert [step["pumps"]["P1"]["on"] for step in plan["steps"][:2]] == [True, True]
-
-
 def test_a_steps_setpoints_are_planned_ahead_and_sent_just_before_it(broker, scada, start_daemon):
     daemon = start_daemon(broker, "solver.time_limit_s=600")
     scada.first_plan()

@@ -24,6 +24,11 @@ _FORKS.set_forkserver_preload(["milops_rt.cli.app", "milops_rt.service.process",
 _NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
+def at(time):
+    """HH:MM on the day of `MORNING`."""
+    return f"2027-01-04T{time}:00+00:00"
+
+
 def fetch(url):
     """(status, text)."""
     try:
