@@ -21,6 +21,7 @@ from milops_rt.solvers.interface import Effort
 
 _WORTHWHILE = 1e-3  # of the merit: a round that gains less has failed
 _TIGHT = 0.003  # so near the relaxation's bound, nothing is left to find
+_WORTH_PAIRS = 0.01
 _LOOSE = 0.05
 _MANY_STATIONS = 8  # beyond this, rounding them all at once strays too far from the samples
 _SLOSHING = 0.5
@@ -69,7 +70,7 @@ class Strategy:
                 break
 
     def _update(self) -> None:
-        """Bring last cycle's plan up to date, and search further only if it does not hold."""
+        """Bring last cycle's plan up to date, with a fraction of a cold search's effort."""
         if self._layout.has_variable_speed:
             self._take(self._settled(self._current))
             self._moves.recentre(self._current)
@@ -79,7 +80,20 @@ class Strategy:
         if self._stations > 1 and self._gap() > _TIGHT:
             station = self._places.culprit(self._current)
             self._by_beam(self._places.around(station, 2), 50)
-        self._mend(patience=1)
+        self._mend(patience=3)
+        if self._stations > 2 and self._gap() > _WORTH_PAIRS:
+            self._by_pairs(rounds=2)
+
+    def _by_pairs(self, rounds: int) -> None:
+        """Free each station with a neighbour, and again if that gains."""
+        order = self._random.permutation(self._stations).tolist()
+        for _ in range(rounds):
+            before = self._current.merit
+            for station in order:
+                self._by_beam(self._places.around(station, 2), 40)
+            if before - self._current.merit < _WORTHWHILE * abs(before):
+                return
+            self._resample()
 
     def _mend(self, patience: int) -> None:
         """Free the stations that can mend a broken limit, until it holds or nothing helps."""
