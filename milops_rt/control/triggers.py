@@ -6,13 +6,16 @@ from datetime import datetime
 
 import numpy as np
 
-from milops_rt.arrays import Floats
+from milops_rt.arrays import Bools, Floats
 from milops_rt.control.level_rules import LevelRules
 from milops_rt.control.messages import Decision, Trigger
 from milops_rt.control.situation import Situation
 from milops_rt.planning.plan import Plan
+from milops_rt.site.model import Site
 
 _ORDER_INTERVAL_S = 1.0
+_NEAR_EDGE = 0.1  # of the usual deviation, for a level that is heading out of its band
+_MOST_DRIFT = 3.0  # a deviation is expected to grow until the step ends, by up to this factor
 
 
 @dataclass(frozen=True)
@@ -102,10 +105,22 @@ def _off_path(situation: Situation, plan: Plan) -> bool:
     step, outcome, site = plan.problem.steps[0], plan.outcome, situation.site
     elapsed_s = ((situation.memory.time or step.start) - step.start).total_seconds()
     first_m, last_m = plan.problem.state.levels_m, outcome.levels_m[0]
-    line_m = first_m + (last_m - first_m) * min(max(elapsed_s / step.duration_s, 0.0), 1.0)
+    share = min(max(elapsed_s / step.duration_s, 0.0), 1.0)
     dip_m = np.maximum(np.minimum(first_m, last_m) - outcome.lowest_levels_m[0], 0)
     rise_m = np.maximum(outcome.highest_levels_m[0] - np.maximum(first_m, last_m), 0)
+    off_m = situation.levels.best_m() - (first_m + (last_m - first_m) * share)
+    off_m -= np.clip(off_m, -dip_m, rise_m)
+    heading_m = last_m + off_m / max(share, 1 / _MOST_DRIFT)
+    leaving = _in_band(site, last_m) & ~_in_band(site, heading_m)
     heights_m = np.array([tank.height_m for tank in site.network.tanks])
     allowed_m = heights_m * site.config.control.deviation_percent / 100
-    off_m = situation.levels.best_m() - line_m
-    return bool(((off_m < -allowed_m - dip_m) | (off_m > allowed_m + rise_m)).any())
+    return bool((np.abs(off_m) > allowed_m * np.where(leaving, _NEAR_EDGE, 1.0)).any())
+
+
+def _in_band(site: Site, levels_m: Floats) -> Bools:
+    return np.array(
+        [
+            level_m >= tank.min_level_m and (tank.may_fill or level_m <= tank.max_level_m)
+            for tank, level_m in zip(site.tanks, levels_m, strict=True)
+        ]
+    )

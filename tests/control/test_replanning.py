@@ -58,6 +58,17 @@ def test_a_level_off_its_path_sets_off_a_plan_no_more_often_than_the_limit(make_
     assert rig.wait(minutes=1).due() == "level_deviation"
 
 
+@pytest.mark.parametrize(
+    ("start", "off", "trigger"),
+    [(2.0, -0.19, None), (0.5, 0.19, None), (0.5, -0.01, None), (0.5, -0.19, "level_deviation")],
+)
+def test_a_small_deviation_counts_if_it_leads_out_of_the_band(make_rig, start, off, trigger):
+    rig = make_rig("control.jump_readings=1")
+    end = rig.start(start).plan.outcome.levels_m[0, 0]
+    rig.wait(minutes=20).level(start + (end - start) / 3 + off)
+    assert rig.due() == trigger
+
+
 def test_an_unavailable_pump_is_replaced_at_once_and_its_return_is_rate_limited(rig):
     assert speeds(rig.start())["P1"] > 0
     rig.wait(seconds=5).send("pump_available", "P1", 0)
