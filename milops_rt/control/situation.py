@@ -16,6 +16,7 @@ from milops_rt.control.setpoints import SetpointLog
 from milops_rt.control.shadow import Shadow
 from milops_rt.control.telemetry import Telemetry
 from milops_rt.forecasts.forecaster import Forecaster
+from milops_rt.forecasts.margins import reserves_m
 from milops_rt.planning.problem import Problem, Step, horizon_steps
 from milops_rt.site.model import Site
 
@@ -74,12 +75,14 @@ class Situation:
         steps = horizon_steps(self.site, start)
         outlook = self.forecaster.outlook(now, [(step.start, step.duration_s) for step in steps])
         state, histories = self._shadow.foresee(start, self)
+        margins_m = outlook.margins_m + self._estimate_margins_m(now)
         problem = Problem(
             steps=steps,
             state=state,
             prices_per_kwh=outlook.prices_per_kwh,
             demand_factors=outlook.demand_factors,
-            margins_m=outlook.margins_m + self._estimate_margins_m(now),
+            margins_m=margins_m,
+            reserves_m=reserves_m(self.site, margins_m),
             forced=self.forced(steps),
             histories=histories,
             peak_price_per_kw=outlook.peak_price_per_kw,

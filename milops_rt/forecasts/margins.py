@@ -19,6 +19,15 @@ _HALF_LIFE_S = DAY_S
 _REACTION_STEPS = 2
 
 
+def reserves_m(site: Site, margins_m: Floats) -> Floats:
+    """By tank. Only a tank whose level is uncertain, so has a margin, needs one."""
+    sizes_m = [
+        RESERVE * tank.height_m * (limits.min_level_m <= tank.min_level_m)
+        for tank, limits in zip(site.network.tanks, site.tanks, strict=True)
+    ]
+    return np.where(margins_m.any(axis=0), sizes_m, 0.0)
+
+
 class Margins:
     """The controller plans again every step, so a margin has to cover one step's error.
 
@@ -31,12 +40,6 @@ class Margins:
         """When each prediction ended, how long it ran, and its error in each tank."""
         self._area_m2 = sum(tank.mean_area_m2 for tank in site.network.tanks)
         self._most_m = MOST_OF_BAND * np.array([t.max_level_m - t.min_level_m for t in site.tanks])
-        self._reserve_m = np.array(
-            [
-                RESERVE * tank.height_m * (limits.min_level_m <= tank.min_level_m)
-                for tank, limits in zip(site.network.tanks, site.tanks, strict=True)
-            ]
-        )
 
     def observe(self, start_s: float, end_s: float, errors_m: Floats) -> None:
         if end_s > start_s and np.isfinite(errors_m).any():
@@ -51,7 +54,6 @@ class Margins:
         error_m = np.where(error_m > NEGLIGIBLE_M, error_m, 0.0)
         growth = np.sqrt(np.minimum(np.arange(1, step_count + 1), _REACTION_STEPS))
         margins_m = self._site.config.demand.margin_sigmas * growth[:, None] * error_m
-        margins_m += self._reserve_m * (margins_m > 0)
         return np.asarray(np.minimum(margins_m, self._most_m))
 
     def export_state(self) -> dict[str, Any]:

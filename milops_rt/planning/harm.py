@@ -41,7 +41,9 @@ class Bounds:
         shape = (len(problem.steps), len(tanks))
         margins_m = np.zeros(shape) if problem.margins_m is None else problem.margins_m
         widest_m = (np.minimum(self.high_m, self.top_m) - self.low_m) / 3
-        self.margins_m: Floats = np.broadcast_to(np.clip(margins_m, 0, widest_m), shape)
+        reserves_m = 0.0 if problem.reserves_m is None else problem.reserves_m
+        self.low_margins_m = np.broadcast_to(np.clip(margins_m + reserves_m, 0, widest_m), shape)
+        self.high_margins_m = np.broadcast_to(np.clip(margins_m, 0, widest_m), shape)
 
     def supply_harm(self, outcome: Outcome) -> Floats:
         """By row: the worst pressure shortfall, and how far tanks go below empty."""
@@ -60,9 +62,11 @@ class Bounds:
     def final_harm(self, levels_m: Floats) -> Floats:
         return FINAL_PER_M * _excess(self.final_m - levels_m)
 
-    def margin_harm(self, levels_m: Floats, margins_m: Floats) -> Floats:
-        used_m = np.maximum(self.low_m + margins_m - levels_m, levels_m - self.high_m + margins_m)
-        return MARGIN_PER_M * _excess(np.minimum(used_m, margins_m))
+    def margin_harm(self, levels_m: Floats, steps: int | slice = slice(None)) -> Floats:
+        low_m, high_m = self.low_margins_m[steps], self.high_margins_m[steps]
+        below_m = low_m - np.maximum(levels_m - self.low_m, 0)
+        above_m = high_m - np.maximum(self.high_m - levels_m, 0)
+        return MARGIN_PER_M * _excess(np.maximum(below_m, above_m))
 
 
 def _excess(amounts: Floats) -> Floats:

@@ -59,6 +59,8 @@ class Problem:
     peak_price_per_kw: float = 0.0
     """Charged on the highest mean power of any step, beyond `peak_so_far_kw`."""
     peak_so_far_kw: float = 0.0
+    reserves_m: Floats | None = None
+    """For each tank: added to its margins, at the bottom of the band alone."""
 
     @cached_property
     def periods(self) -> tuple[Period, ...]:

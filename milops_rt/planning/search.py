@@ -221,7 +221,7 @@ class Search:
             float(bounds.final_harm(outcome.levels_m[-1])),
         )
         cost = problem.energy_cost(outcome.energy_kwh) + problem.peak_cost(outcome.energy_kwh)
-        margins = float(bounds.margin_harm(outcome.levels_m, bounds.margins_m).sum())
+        margins = float(bounds.margin_harm(outcome.levels_m).sum())
         objective = (cost + self._switching_cost(commands)) / self.cost_scale + margins
         objective += _IDLE_STEP * int(self.idle(commands, outcome).sum())
         levels_m = outcome.levels_m if predicted_m is None else predicted_m

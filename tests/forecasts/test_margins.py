@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from milops_rt.forecasts.forecaster import Forecaster
+from milops_rt.forecasts.margins import reserves_m
 
 HOUR = timedelta(hours=1)
 START = datetime(2024, 5, 13, tzinfo=UTC)
@@ -54,8 +55,8 @@ def test_the_demand_forecasts_own_error_widens_them(two_pumps, hours):
     assert forecaster.outlook(now, hours(now)).margins_m[0, 0] == pytest.approx(expected_m, rel=0.3)
 
 
-def test_a_tank_with_no_band_keeps_a_reserve_once_any_error_is_seen(margins_after):
-    to_the_floor, errors_m = "tanks.tank.min_level=0", [0.02] * 9
-    extra_m = margins_after(errors_m, to_the_floor) - margins_after(errors_m)
-    assert extra_m == pytest.approx(0.05 * 4)
-    assert not margins_after([0.0], to_the_floor).any()
+def test_a_tank_with_no_band_keeps_a_reserve_once_any_error_is_seen(two_pumps):
+    to_the_floor, margins_m = two_pumps("tanks.tank.min_level=0"), np.full((3, 1), 0.02)
+    assert reserves_m(to_the_floor, margins_m) == pytest.approx([0.05 * 4])
+    assert not reserves_m(to_the_floor, 0 * margins_m).any()
+    assert not reserves_m(two_pumps(), margins_m).any()

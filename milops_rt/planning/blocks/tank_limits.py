@@ -53,10 +53,11 @@ class TankLimitRows:
             )
             dip_m = np.maximum(ends_m.min(axis=0) - outcome.lowest_levels_m, 0)
             rise_m = np.maximum(outcome.highest_levels_m - ends_m.max(axis=0), 0)
-        low_m = bounds.low_m + bounds.margins_m + dip_m + back_off_m
-        high_m = bounds.high_m - bounds.margins_m - rise_m - back_off_m
+        low_m = bounds.low_m + bounds.low_margins_m + dip_m + back_off_m
+        high_m = bounds.high_m - bounds.high_margins_m - rise_m - back_off_m
         model.row_lower[self._band] = np.minimum(low_m, high_m)
         model.row_upper[self._band] = high_m
-        model.upper[self._low_margin] = model.upper[self._high_margin] = bounds.margins_m
+        model.upper[self._low_margin] = bounds.low_margins_m
+        model.upper[self._high_margin] = bounds.high_margins_m
         model.upper[self._below_band] = bounds.low_m - bounds.empty_m
         model.row_lower[self._final] = np.minimum(bounds.final_m + back_off_m[-1], bounds.top_m)

@@ -272,7 +272,7 @@ class BeamSearch:
             + outcome.energy_kwh @ search.problem.prices_per_kwh[k] / search.cost_scale
             + bounds.supply_harm(outcome)
             + bounds.band_harm(outcome.lowest_levels_m, outcome.highest_levels_m)
-            + bounds.margin_harm(outcome.levels_m, bounds.margins_m[k])
+            + bounds.margin_harm(outcome.levels_m, k)
             + bounds.final_harm(outcome.levels_m) * (k == self._last)
         )
 

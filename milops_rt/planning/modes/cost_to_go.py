@@ -67,8 +67,8 @@ class CostToGo:
             total += np.maximum(cushion - clear_m / self.strides_m, 0) @ (
                 ones * 5 * self.stride_cost
             )
-        if bounds.margins_m[k].any():
-            total += bounds.margin_harm(levels_m, bounds.margins_m[k])
+        if bounds.low_margins_m[k].any():
+            total += bounds.margin_harm(levels_m, k)
         return total + bounds.final_harm(levels_m) if k == len(self.levels_m) - 1 else total
 
 

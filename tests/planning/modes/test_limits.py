@@ -71,6 +71,11 @@ def test_a_margin_is_kept_where_it_can_be(two_pumps, planned):
     assert plan.outcome.levels_m.min() > 0.89 and plan.outcome.levels_m.max() < 3.11
 
 
+def test_a_reserve_narrows_the_band_from_below_alone(two_pumps, planned):
+    plan = planned(two_pumps(), reserves_m=np.array([0.4]))
+    assert plan.outcome.levels_m.min() > 0.89 and plan.outcome.levels_m.max() > 3.3
+
+
 def test_a_tank_that_may_fill_stands_full_without_a_breach(site_from_text, planned):
     gravity = changed(
         CASCADE,
