@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from milops_rt.arrays import Floats, Ints
+from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning import harm
 from milops_rt.planning.modes.cost_to_go import CostToGo
@@ -19,19 +19,14 @@ from milops_rt.planning.modes.roster import NOT_ALLOWED, Rosters
 from milops_rt.planning.modes.start_costs import StartCosts
 from milops_rt.planning.search import Search
 
-_HASH = np.random.default_rng(0).integers(1, 2**55, size=1024)
+HASH = np.random.default_rng(0).integers(1, 2**30, size=1024)
+_SLOTS = 2**16
 
 
 @dataclass(frozen=True)
 class Beam:
     width: int
     exact: bool = False
-    pull: float = 0.1
-    """Towards the relaxation's levels."""
-    stay: float = 0.0
-    """The price of leaving the reference's mode, in `LinearModel.tolls`: a soft trust region."""
-    cushion: float = 0.0
-    """How far to keep from the tanks' limits where that is cheap, in strides."""
     cell: float = 0.05
     """States within this share of a stride count as one."""
     thrift: float = 0.1
@@ -42,23 +37,20 @@ class Beam:
 class States:
     """One row for each partial schedule."""
 
-    levels_m: Floats
-    cost: Floats
+    step: Floats
+    """What the present step comes to, as in `Effects.rows`."""
+    spent: Floats
+    """All other cost and harm so far."""
     peak_kw: Floats
     duties: Ints
     link_states: Floats
     parents: Ints
     options: Ints
-    margins_m: Floats
-    power_kw: Floats
-    spent: Floats
-    """Cost before the present step's energy and harm."""
-    readings: Floats
     carried: Floats
     """What the site rules carry from the steps before the present one."""
 
     def take(self, rows: Ints) -> "States":
-        return States(*(values.take(rows, axis=0) for values in vars(self).values()))
+        return States(*[values.take(rows, axis=0) for values in vars(self).values()])
 
 
 class BeamSearch:
@@ -74,18 +66,32 @@ class BeamSearch:
         beam: Beam,
     ) -> None:
         self._search, self._layout, self._linear = search, layout, linear
-        self._simulator = simulator
-        self._rosters = list(rosters.limited.items())
+        self._simulator, self._starts, self._guide, self._beam = simulator, starts, guide, beam
+        self._last, tanks = len(search.problem.steps) - 1, len(search.site.tanks)
+        self._levels, self._cost, self._power = slice(tanks), tanks, tanks + 1
+        self._readings = slice(tanks + 2, tanks + 2 + len(search.rules.gauges))
+        self._pressures = slice(self._readings.stop, None)
+
+        effects, stations = linear.of_options.rows, layout.option_station
+        firsts = [options[0] for options in layout.station_options]
+        blends = np.add.reduceat(effects * guide.weights[..., None], firsts, axis=1)
+        self._blended = linear.constant.rows + blends.sum(axis=1)
+        self._changes = effects - blends[:, stations]
+        """By step and option: what it does in place of the station's blend in the relaxation."""
+        self._own = linear.nearest
+        choices = np.add.reduceat(guide.allowed, firsts, axis=1, dtype=int)
+        self._open: Bools = (choices > 1) & ~guide.blended
         # A station that is held throughout cannot change what its switching costs.
-        limited = {int(layout.unit_station[u]) for u in rosters.limited}
-        held = layout.mode_mask(linear.choice.modes)[:, layout.option_mode]
-        open_ = (guide.allowed & ~held).any(axis=0)
-        self._limited = limited & set(layout.option_station[open_].tolist())
-        self._starts, self._guide, self._beam = starts, guide, beam
-        self._last = len(search.problem.steps) - 1
-        self._hash = np.resize(_HASH, len(search.site.tanks) + len(self._rosters))
-        self._tolls = beam.stay * linear.tolls(layout)
-        free = np.flatnonzero(guide.allowed.sum(axis=1) > len(layout.stations))
+        moving = self._open.sum(axis=0) > 0
+        self._rosters = [
+            (u, r) for u, r in rosters.limited.items() if moving[layout.unit_station[u]]
+        ]
+        self._walked = self._open.copy()
+        self._walked[:, layout.unit_station[[u for u, _ in self._rosters]]] = True
+        self._walked |= moving & starts.priced
+        self._tolls = guide.leaning.stay * linear.tolls(layout)
+        self._slots = np.empty(_SLOTS, dtype=np.int64)
+        free = np.flatnonzero(self._open.any(axis=1))
         self._simulated = range(free[0], free[-1] + 1) if beam.exact and len(free) else range(0)
         """Before these steps the model is exact; after them it is close."""
 
@@ -93,19 +99,16 @@ class BeamSearch:
         """The best complete schedules, best first."""
         search, layout = self._search, self._layout
         states = States(
-            levels_m=search.state.levels_m[None],
-            cost=np.zeros(1),
+            step=np.zeros((1, self._blended.shape[1])),
+            spent=np.zeros(1),
             peak_kw=np.full(1, search.problem.peak_so_far_kw),
             duties=np.zeros((1, len(self._rosters)), dtype=np.int64),
             link_states=search.link_states[None],
             parents=np.zeros(1, dtype=np.int64),
             options=layout.first_option[self._starts.present][None],
-            margins_m=np.zeros((1, 0)),
-            power_kw=np.zeros(1),
-            spent=np.zeros(1),
-            readings=np.zeros((1, 0)),
             carried=self._guide.rules.begin[None] if self._guide.rules else np.zeros((1, 0)),
         )
+        states.step[:, self._levels] = search.state.levels_m
         trail = []
         for k in range(self._last + 1):
             search.check_time()
@@ -114,7 +117,7 @@ class BeamSearch:
                 return []
             states = extended
             trail.append((states.parents, states.options))
-        rows = np.argsort(states.cost, kind="stable")[:results]
+        rows = np.argsort(states.spent, kind="stable")[:results]
         options = np.empty((len(rows), len(trail), len(layout.stations)), dtype=np.int64)
         for k, (parents, chosen) in reversed(list(enumerate(trail))):
             options[:, k], rows = chosen[rows], parents[rows]
@@ -126,130 +129,93 @@ class BeamSearch:
         return Choice(self._layout.option_mode[options], throttles)
 
     def _extend(self, k: int, before: States) -> States | None:
-        states = self._predict(k, before)
-        choices = self._choices(k)
-        undecided = []
-        for s, options in enumerate(choices):
-            if self._guide.blended[s]:
-                states.options[:, s] = options[0]
-            elif len(options) > 1 or s in self._limited:
-                undecided.append(s)
-            else:
-                if self._starts.priced:
-                    extra = self._starts.between(states.options[:, s], options)[:, 0]
-                    states.cost, states.spent = states.cost + extra, states.spent + extra
-                states.options[:, s] = options[0]
-        for s in undecided:
-            states = self._decide(k, states, s, choices[s], [n for n in undecided if n > s])
-            if not len(states.cost):
+        linear, starts_m = self._linear, before.step[:, self._levels]
+        states = States(**vars(before))
+        states.step = starts_m @ linear.of_levels.rows[k] + self._blended[k]
+        states.parents = np.arange(len(starts_m))
+        states.options = np.where(self._walked[k], before.options, self._own[k])
+        undecided = np.flatnonzero(self._walked[k]).tolist()
+        while undecided:
+            states = self._decide(k, states, undecided.pop(0), undecided)
+            if not len(states.spent):
                 return None
+        starts_m = starts_m[states.parents]
         if k in self._simulated:
-            self._simulate(k, before, states)
+            self._simulate(k, starts_m, states)
         else:
-            nodes = self._linear.nodes[k]
-            if len(choices) > 1 and any(len(options) > 1 for options in choices):
-                nodes = self._interact(k, before, states)
-            states.levels_m = self._linear.full_tanks.shut(k, states.levels_m)
-            states.cost += self._guide.harm(k, states.levels_m, self._beam.cushion)
-            states.cost += self._shortfall(k, states.margins_m, nodes)
-            states.link_states[:] = self._linear.reference.outcome.link_states[k]
+            step, nodes = states.step, linear.nodes[k]
+            margins_m = step[:, self._pressures]
+            if len(self._layout.stations) > 1 and self._open[k].any():
+                extra, margins_m, nodes = linear.interactions(
+                    self._layout, k, states.options, starts_m
+                )
+                step[:, : self._pressures.start] += extra
+            step[:, self._levels] = levels_m = linear.full_tanks.shut(k, step[:, self._levels])
+            states.spent = states.spent + step[:, self._cost] + self._guide.harm(k, levels_m)
+            states.spent += self._shortfall(k, margins_m, nodes)
+            if self._simulated:
+                states.link_states = linear.reference.outcome.link_states[[k] * len(step)]
         self._close(k, states)
         return states
 
     def _close(self, k: int, states: States) -> None:
         """Add what depends on earlier steps too: the peak, and the site rules."""
-        states.cost += self._peak_cost(states.power_kw, states.peak_kw)
-        states.peak_kw = np.maximum(states.peak_kw, states.power_kw)
+        if self._search.problem.peak_price_per_kw:
+            states.spent += self._peak_cost(states.step, states.peak_kw)
+            states.peak_kw = np.maximum(states.peak_kw, states.step[:, self._power])
         if rules := self._guide.rules:
-            cushion = self._beam.cushion * (k not in self._simulated)
-            toll = rules.step(k, states.carried, states.readings, (), cushion)
-            states.cost += toll.harm + toll.cost
+            cushion = self._guide.leaning.cushion * (k not in self._simulated)
+            toll = rules.step(k, states.carried, states.step[:, self._readings], (), cushion)
+            states.spent += toll.harm + toll.cost
             states.carried = toll.carried
 
-    def _choices(self, k: int) -> list[Ints]:
-        allowed, weights = self._guide.allowed[k], self._linear.weights[k]
-        return [
-            options[weights[options].argmax(), None] if blended else options[allowed[options]]
-            for options, blended in zip(
-                self._layout.station_options, self._guide.blended, strict=True
-            )
-        ]
+    def _choices(self, k: int, s: int) -> Ints:
+        options = self._layout.station_options[s]
+        return options.compress(self._guide.allowed[k, options])
 
-    def _predict(self, k: int, before: States) -> States:
-        """The step's result if every station did as in the relaxation."""
-        linear, weights, start_m = self._linear, self._guide.weights[k], before.levels_m
-
-        def predicted(name: str) -> Floats:
-            constant, options, levels = (
-                getattr(effects, name)[k]
-                for effects in (linear.constant, linear.of_options, linear.of_levels)
-            )
-            total: Floats = constant + weights @ options + start_m @ levels
-            return total
-
-        return States(
-            levels_m=predicted("levels_m"),
-            cost=before.cost + predicted("cost"),
-            peak_kw=before.peak_kw,
-            duties=before.duties,
-            link_states=before.link_states.copy(),
-            parents=np.arange(len(start_m)),
-            options=before.options.copy(),
-            margins_m=predicted("pressures_m"),
-            power_kw=predicted("power_kw"),
-            spent=before.cost,
-            readings=predicted("readings"),
-            carried=before.carried,
-        )
-
-    def _decide(
-        self, k: int, states: States, s: int, options: Ints, undecided: list[int]
-    ) -> States:
+    def _decide(self, k: int, states: States, s: int, undecided: list[int]) -> States:
         """Replace the relaxation's blend at station `s` with each option in turn, and prune."""
-        effects, beam, guide = self._linear.of_options, self._beam, self._guide
-        own = self._layout.station_options[s]
-        blend = guide.weights[k, own]
+        options = self._choices(k, s)
+        count, width = len(options), self._beam.width * (2 if undecided else 1)
         duties, extra, wear = self._switch(k, states, s, options)
-
-        def changed(present: Floats, effect: Floats) -> Floats:
-            # Repeating rows and then adding is faster than broadcasting over so short an axis.
-            total: Floats = present.repeat(len(options), axis=0)
-            if total.size:
-                total.reshape(len(present), -1)[:] += (
-                    effect[options] - blend @ effect[own]
-                ).ravel()
-            return total
-
-        levels_m = changed(states.levels_m, effects.levels_m[k])
-        cost = changed(states.cost, effects.cost[k]) + extra
-        margins_m = changed(states.margins_m, effects.pressures_m[k])
-        power_kw = changed(states.power_kw, effects.power_kw[k])
-        readings, last = changed(states.readings, effects.readings[k]), not undecided
-        width = beam.width * (1 if last else 2)
-        kept = np.flatnonzero(np.isfinite(extra))
-        if len(kept) > width:
-            shut_m = self._linear.full_tanks.shut(k, levels_m)
-            harms = guide.harm(k, shut_m, beam.cushion)
-            harms += self._shortfall(k, margins_m, self._linear.nodes[k])
-            positions, ruled = shut_m / guide.strides_m, np.zeros(1)
-            if guide.rules:
-                carried = states.carried.repeat(len(options), axis=0)
-                toll = guide.rules.step(k, carried, readings, undecided, beam.cushion)
-                later, places = guide.rules.outlook(k, toll.carried, beam.pull)
-                harms, ruled = harms + toll.harm, toll.cost + later
-                positions = np.hstack([positions, places])
-            if k in self._simulated or not last:  # a small predicted breach may not be real
-                harms = np.minimum(harms, 0.02 * harms + guide.stride_cost * np.tanh(harms))
-            scores = cost + harms + wear + ruled + guide(k, shut_m, beam.pull)
-            scores += self._peak_cost(power_kw, states.peak_kw.repeat(len(options)))
-            kept = self._spread(scores, positions, duties, width, k == self._last and last)
-        after = states.take(kept // len(options))
-        after.levels_m, after.cost, after.duties = levels_m[kept], cost[kept], duties[kept]
-        after.margins_m, after.power_kw = margins_m[kept], power_kw[kept]
-        after.readings = readings[kept]
-        after.options[:, s] = options[kept % len(options)]
-        after.spent = after.spent + extra[kept]
+        step = (states.step[:, None] + self._changes[k, options]).reshape(len(extra), -1)
+        spent = states.spent.repeat(count) + extra
+        if len(spent) > width:
+            scores, positions = self._scores(k, states, step, undecided)
+            scores += spent + wear
+            kept = self._spread(scores, positions, duties, width, k == self._last and not undecided)
+        else:
+            kept = np.flatnonzero(np.isfinite(extra))
+        parents, chosen = np.divmod(kept, count)
+        after = states.take(parents)
+        after.step, after.spent, after.duties = (
+            step.take(kept, 0),
+            spent[kept],
+            duties.take(kept, 0),
+        )
+        after.options[:, s] = options[chosen]
         return after
+
+    def _scores(
+        self, k: int, states: States, step: Floats, undecided: list[int]
+    ) -> tuple[Floats, Floats]:
+        """What this step and the rest will cost, and where each state stands, in strides."""
+        guide, count = self._guide, len(step) // len(states.spent)
+        levels_m = self._linear.full_tanks.roughly_shut(k, step[:, self._levels])
+        harms, later = guide(k, levels_m)
+        harms += self._shortfall(k, step[:, self._pressures], self._linear.nodes[k])
+        positions = levels_m / guide.strides_m
+        if guide.rules:
+            carried, readings = states.carried.repeat(count, axis=0), step[:, self._readings]
+            toll = guide.rules.step(k, carried, readings, undecided, guide.leaning.cushion)
+            outlook, places = guide.rules.outlook(k, toll.carried, guide.leaning.pull)
+            harms, later = harms + toll.harm, later + toll.cost + outlook
+            positions = np.hstack([positions, places])
+        if k in self._simulated or undecided:  # a small predicted breach may not be real
+            harms = np.minimum(harms, 0.02 * harms + guide.stride_cost * np.tanh(harms))
+        if self._search.problem.peak_price_per_kw:
+            later += self._peak_cost(step, states.peak_kw.repeat(count))
+        return harms + later + step[:, self._cost], positions
 
     def _switch(self, k: int, states: States, s: int, options: Ints) -> tuple[Ints, Floats, Floats]:
         """For each state and option: the rosters' states, the cost of switching, and its wear.
@@ -258,86 +224,80 @@ class BeamSearch:
         """
         search, layout, duties = self._search, self._layout, states.duties
         after = duties.repeat(len(options), axis=0)
-        cost, wear = np.tile(self._tolls[k, options], len(duties)), np.zeros(len(after))
+        wear = np.zeros(len(after))
+        cost = np.zeros((len(duties), 1)) + self._tolls[k, options]
         if self._starts.priced:
-            cost += self._starts.between(states.options[:, s], options).ravel()
+            cost += self._starts.between(states.options[:, s], options)
         for n, (u, roster) in enumerate(self._rosters):
-            if layout.unit_station[u] != s or s not in self._limited:
-                continue
-            counts = layout.counts[layout.option_mode[options], u]
-            after[:, n] = roster.successors(k, duties[:, n])[:, counts].ravel()
-            cost[after[:, n] == NOT_ALLOWED] = np.inf
-            if len(used := roster.used(k + 1)):
+            if layout.unit_station[u] == s:
+                counts = layout.counts[layout.option_mode[options], u]
+                successors = roster.successors(k, duties[:, n])[:, counts]
+                cost[successors == NOT_ALLOWED] = np.inf
+                after[:, n] = successors.ravel()
+                price = search.site.pumps[layout.units[u].columns[0]].start_cost / search.cost_scale
+                if price and (k or search.problem.histories is not None):
+                    cost += price * (counts - roster.running(k)[duties[:, n], None]).clip(0)
+        for n, (u, roster) in enumerate(self._rosters):
+            if layout.unit_station[u] <= s and len(used := roster.used(k + 1)):
                 left = (self._last - k) / self._last
-                wear += self._beam.thrift * self._guide.stride_cost * left * used[after[:, n]]
-            price = search.site.pumps[layout.units[u].columns[0]].start_cost / search.cost_scale
-            if price and (k or search.problem.histories is not None):
-                starts = counts - roster.running(k)[duties[:, n]][:, None]
-                cost += price * np.maximum(starts, 0).ravel()
-        return after, cost, wear
+                worn = self._beam.thrift * (left * used + roster.ahead(k + 1) ** 2)
+                wear += (self._guide.stride_cost * worn)[after[:, n]]
+        return after, cost.ravel(), wear
 
     def _spread(
         self, scores: Floats, positions: Floats, duties: Ints, width: int, end: bool
     ) -> Ints:
         """The best state of each small cell, with the best of each large cell put first."""
-        order = np.argsort(scores)[: min(width if end else 8 * width, np.isfinite(scores).sum())]
-        if end:
+        count = min(width if end else 8 * width, int((scores < np.inf).sum()))
+        order: Ints = np.argsort(scores)[:count]
+        if end or len(order) <= width:
             return order
-        positions, tanks = positions[order], len(self._guide.strides_m)
-        duty_keys = duties[order] @ self._hash[tanks:]
-        hashes = np.append(self._hash[:tanks], _HASH[::-1][: positions.shape[1] - tanks])
+        cells, places = np.floor(positions.take(order, 0) / self._beam.cell), np.arange(len(order))
+        hashes = HASH[-cells.shape[1] :].astype(float)
+        duty_keys = (duties @ HASH[: duties.shape[1]])[order] if duties.size else 0
 
-        def best_of_cells(size: float) -> Ints:
-            keys = np.floor(positions / size).astype(np.int64) @ hashes + duty_keys
-            return np.sort(np.unique(keys, return_index=True)[1])
+        def best_of(cells: Floats) -> Ints:
+            slots = ((cells @ hashes).astype(np.int64) + duty_keys) & (_SLOTS - 1)
+            self._slots[slots[::-1]] = places[::-1]
+            return (self._slots[slots] == places).nonzero()[0]
 
-        ranks = np.arange(len(order)) + 2 * len(order)
-        ranks[best_of_cells(self._beam.cell)] -= len(order)
-        ranks[best_of_cells(8 * self._beam.cell)[: width // 2]] -= len(order)
-        return order[np.argsort(ranks)[:width]]
+        ranks = np.full(len(order), 2, dtype=np.int8)
+        ranks[best_of(cells)] = 1
+        ranks[best_of(np.floor(cells / 8))[: width // 2]] = 0
+        return np.asarray(order[ranks.argsort(kind="stable")[:width]])
 
-    def _interact(self, k: int, before: States, states: States) -> Ints:
-        """Returns the nodes of the new `states.margins_m`."""
-        corrections, states.margins_m, nodes = self._linear.interactions(
-            self._layout, k, states.options, before.levels_m[states.parents]
-        )
-        tanks = states.levels_m.shape[1]
-        states.levels_m += corrections[:, :tanks]
-        states.cost += corrections[:, tanks]
-        states.power_kw += corrections[:, tanks + 1]
-        states.readings += corrections[:, tanks + 2 :]
-        return nodes
-
-    def _simulate(self, k: int, before: States, states: States) -> None:
+    def _simulate(self, k: int, starts_m: Floats, states: States) -> None:
         search, layout, bounds = self._search, self._layout, self._search.bounds
         period = search.problem.periods[k]
         order = np.lexsort(states.options.T)  # EPANET converges sooner from a like solution
-        options = states.options[order]
+        options, starts_m = states.options[order], starts_m[order]
         commands = layout.leading(
             layout.option_mode[options], self._linear.samples.throttles[k, options]
         )
-        starts_m = before.levels_m[states.parents[order]]
         outcome = self._simulator.branch(
             [period] * len(order), commands, starts_m, states.link_states[order]
         )
-        states.readings = search.rules.readings(outcome, starts_m)[np.argsort(order)]
-        states.levels_m[order], states.link_states[order] = outcome.levels_m, outcome.link_states
-        states.power_kw[order] = outcome.energy_kwh.sum(axis=1) * 3600 / period.duration_s
-        states.cost[order] = (
-            states.spent[order]
-            + outcome.energy_kwh @ search.problem.prices_per_kwh[k] / search.cost_scale
+        step, back = states.step, np.argsort(order)
+        step[order, self._readings] = search.rules.readings(outcome, starts_m)
+        step[order, self._levels] = outcome.levels_m
+        step[order, self._power] = outcome.energy_kwh.sum(axis=1) * 3600 / period.duration_s
+        cost = (
+            outcome.energy_kwh @ search.problem.prices_per_kwh[k] / search.cost_scale
             + bounds.supply_harm(outcome)
             + bounds.band_harm(outcome.lowest_levels_m, outcome.highest_levels_m)
             + bounds.margin_harm(outcome.levels_m, k)
             + bounds.pressure_margin_cost(outcome.lowest_pressures_m - bounds.floors_m, k)
             + bounds.end_cost(outcome.levels_m) * (k == self._last)
         )
+        states.link_states, states.spent = outcome.link_states[back], states.spent + cost[back]
 
-    def _peak_cost(self, power_kw: Floats, peak_kw: Floats) -> Floats:
+    def _peak_cost(self, step: Floats, peak_kw: Floats) -> Floats:
         price = self._search.problem.peak_price_per_kw / self._search.cost_scale
-        return price * np.maximum(power_kw - peak_kw, 0)
+        return price * np.maximum(step[:, self._power] - peak_kw, 0)
 
-    def _shortfall(self, k: int, margins_m: Floats, nodes: Ints) -> Floats:
+    def _shortfall(self, k: int, margins_m: Floats, nodes: Ints) -> Floats | float:
+        if not len(nodes):
+            return 0.0
         total: Floats = np.minimum(margins_m, 0.0) @ np.full(len(nodes), -harm.PRESSURE_PER_M)
         if self._search.terms:
             total += self._search.bounds.pressure_margin_cost(margins_m, k, nodes)

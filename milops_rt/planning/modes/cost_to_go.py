@@ -1,8 +1,11 @@
-"""What the rest of the horizon will cost from given levels, for comparing partial schedules."""
+"""What a step's end levels cost, now and later, for comparing partial schedules."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
+from milops_rt.network.outcome import Outcome
 from milops_rt.planning import harm
 from milops_rt.planning.blocks.rules import RelaxedRules
 from milops_rt.planning.modes.cascade import Turn
@@ -12,6 +15,36 @@ from milops_rt.planning.modes.rule_guide import RuleGuide
 from milops_rt.planning.search import Search
 
 _DOOMED_PER_M = 2.0
+_ASTRAY = 0.2  # of a stride's cost, for each stride that the reference's later steps cannot make up
+_GRAZE_M = 0.003  # a smaller miss does too little harm to move a beam, so it counts as more
+_GRAZE_PER_M = 10.0
+_FAR_M = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """The MILP's solution with fractions allowed. Arrays have a row for each step."""
+
+    weights: Floats
+    levels_m: Floats
+    water_values: Floats
+    rules: RelaxedRules
+    bound: float
+    """On the merit of any schedule with the same freedom, in the linear model."""
+
+
+@dataclass(frozen=True)
+class Leaning:
+    """How a beam's search is biased."""
+
+    pull: float = 0.1
+    """Towards the relaxation's levels."""
+    stay: float = 0.0
+    """The price of leaving the reference's mode, in `LinearModel.tolls`: a soft trust region."""
+    cushion: float = 0.0
+    """How far to keep from the tanks' limits where that is cheap, in strides."""
+    corrects: bool = False
+    """Keep to the reference in place of the relaxation, which was solved around another one."""
 
 
 class CostToGo:
@@ -23,112 +56,155 @@ class CostToGo:
         layout: Layout,
         linear: LinearModel,
         allowed: Bools,
-        weights: Floats,
-        levels_m: Floats,
-        water_values: Floats,
-        relaxed: RelaxedRules,
+        relaxation: Relaxation,
+        leaning: Leaning,
         turn: Turn | None = None,
     ) -> None:
-        """`weights`, `levels_m` and `water_values` are the relaxation's; `allowed` its options."""
-        self.weights, self.levels_m, self.allowed = weights, levels_m, allowed
-        slopes = linear.of_levels
-        self._values = np.zeros_like(levels_m)
+        self.weights, self.allowed, self.leaning = relaxation.weights, allowed, leaning
+        self._centres_m, water_values = relaxation.levels_m, relaxation.water_values
+        if leaning.corrects:
+            self.weights, self._centres_m = linear.weights, linear.reference.outcome.levels_m
+        slopes, self._bounds = linear.of_levels, search.bounds
+        self._values = np.zeros_like(water_values)
         self._values[:-1] = np.einsum("kst,kt->ks", slopes.levels_m[1:], water_values[1:])
         self._values[:-1] += slopes.cost[1:]
         self.rules: RuleGuide | None = None
         if search.rules:
-            self.rules = RuleGuide(search.rules, layout, linear, allowed, weights, relaxed)
+            relaxed = relaxation.rules
+            self.rules = RuleGuide(
+                search.rules, layout, linear, allowed, relaxation.weights, relaxed
+            )
+            self.weights = relaxation.weights
             prices = relaxed.gauge_prices
             self._values[:-1] += np.einsum("ktg,kg->kt", slopes.readings[1:], prices[1:])
         self.blended: Bools = turn.later if turn else np.zeros(len(layout.stations), dtype=bool)
         """The stations that stay as in the relaxation."""
         self._slack_m = turn.slack_m if turn and turn.slack_m.any() else None
         self._limit_prices = water_values - self._values
-        self._bounds = search.bounds
-        self._normals, self._needs = _reach(search, layout, linear, allowed, levels_m)
-        # A station's choice moves a tank by about this much, which sets the scale of distances.
         moves_m = np.abs(linear.of_options.levels_m * allowed[..., None]).max(axis=1)
         heights_m = search.bounds.top_m - search.bounds.low_m
         self.strides_m: Floats = np.clip(np.median(moves_m, axis=0), 0.02 * heights_m, heights_m)
+        """A station's choice moves a tank by about this much, which sets the scale of distances."""
         self.stride_cost = float(np.abs(linear.of_options.cost).max(axis=1).mean())
-        self._worth = np.abs(water_values).mean(axis=0).clip(0, self.stride_cost / self.strides_m)
-
-    def __call__(self, k: int, levels_m: Floats, pull: float) -> Floats:
-        """After step `k`. `pull` prices the distance from the relaxation's levels."""
-        if k == len(self.levels_m) - 1:
-            return np.zeros(len(levels_m))
-        ones = np.ones(len(self._needs[k]))
-        held_m = levels_m if self._slack_m is None else levels_m - self._absorbed_m(k, levels_m)
-        doomed_m = np.maximum(self._needs[k] - held_m @ self._normals[k], 0) @ ones
-        away_m = levels_m - self.levels_m[k]
-        total: Floats = levels_m @ self._values[k] + _DOOMED_PER_M * doomed_m
-        total += (away_m * away_m) @ (pull * self._worth / self.strides_m)
-        return total
-
-    def harm(self, k: int, levels_m: Floats, cushion: float) -> Floats:
-        """Of ending step `k` at these levels. It is `Bounds`' measure, for many states at once.
-
-        Coming within `cushion` strides of a limit costs a little, as the model may be that far out.
-        """
-        if self._slack_m is None:
-            return self._harm(k, levels_m, cushion)
-        absorbed_m = self._absorbed_m(k, levels_m)
-        priced: Floats = absorbed_m @ self._limit_prices[k]
-        return self._harm(k, levels_m - absorbed_m, cushion) + priced
-
-    def _absorbed_m(self, k: int, levels_m: Floats) -> Floats:
-        """The distance from the relaxation's levels that other stations can make good."""
-        assert self._slack_m is not None
-        return np.asarray((levels_m - self.levels_m[k]).clip(-self._slack_m, self._slack_m))
-
-    def _harm(self, k: int, levels_m: Floats, cushion: float) -> Floats:
-        bounds, ones = self._bounds, np.ones(levels_m.shape[1])
-        outside_m = np.maximum(np.maximum(bounds.low_m - levels_m, levels_m - bounds.high_m), 0)
-        total: Floats = harm.BAND_PER_M * outside_m @ ones
-        broken = np.flatnonzero(total)
-        total[broken] += bounds.empty_harm(levels_m[broken])
-        if cushion:
-            last = k == len(self.levels_m) - 1
-            low_m = np.maximum(bounds.low_m, bounds.final_m) if last else bounds.low_m
-            clear_m = np.minimum(levels_m - low_m, bounds.high_m - levels_m)
-            total += np.maximum(cushion - clear_m / self.strides_m, 0) @ (
-                ones * 5 * self.stride_cost
+        worth = np.abs(water_values).mean(axis=0).clip(0, self.stride_cost / self.strides_m)
+        self._pulls = leaning.pull * worth / self.strides_m
+        self._now = self._limits(leaning.cushion, linear.reference.outcome)
+        normals, needs = _reach(search, layout, linear, allowed, self._centres_m)
+        self._later = _Cuts(normals, needs, np.full(needs.shape[1], _DOOMED_PER_M))
+        if leaning.corrects:
+            more = _reach(search, layout, linear, None, self._centres_m)
+            prices = np.tile(_ASTRAY * self.stride_cost / self.strides_m, 2)
+            self._later = _Cuts(
+                np.concatenate([normals, more[0]], axis=2),
+                np.hstack([needs, more[1]]),
+                np.append(self._later.prices, prices),
             )
-        if bounds.low_margins_m[k].any():
-            total += bounds.margin_harm(levels_m, k)
-        return total + bounds.end_cost(levels_m) if k == len(self.levels_m) - 1 else total
+
+    def __call__(self, k: int, levels_m: Floats) -> tuple[Floats, Floats]:
+        """For rows of levels after step `k`: their harm, and what the later steps will cost."""
+        held_m, harms = self._held(k, levels_m)
+        if k == len(self._values) - 1:
+            return harms, np.zeros(len(levels_m))
+        away_m = levels_m - self._centres_m[k]
+        later = self._later(k, held_m) + levels_m @ self._values[k]
+        return harms, later + (away_m * away_m) @ self._pulls
+
+    def harm(self, k: int, levels_m: Floats) -> Floats:
+        return self._held(k, levels_m)[1]
+
+    def _held(self, k: int, levels_m: Floats) -> tuple[Floats, Floats]:
+        """The levels after the stations whose turn is to come have done what they can; the harm."""
+        priced: Floats | float = 0.0
+        if self._slack_m is not None:
+            absorbed_m = (levels_m - self._centres_m[k]).clip(-self._slack_m, self._slack_m)
+            levels_m, priced = levels_m - absorbed_m, absorbed_m @ self._limit_prices[k]
+        if k == len(self._values) - 1:
+            priced = priced + self._bounds.end_cost(levels_m)
+        return levels_m, self._now(k, levels_m) + priced
+
+    def _limits(self, cushion: float, reference: Outcome) -> "_Cuts":
+        """`Bounds`' measure of harm, and a small price on coming within `cushion` strides of it."""
+        bounds, (steps, tanks) = self._bounds, self._values.shape
+        floors_m, ceilings_m = np.tile(bounds.low_m, (steps, 1)), bounds.high_m.clip(max=_FAR_M)
+        kinds: list[tuple[int, Floats, Floats | float]] = [
+            (1, floors_m, harm.BAND_PER_M),
+            (-1, ceilings_m, harm.BAND_PER_M),
+            (1, bounds.empty_m, harm.EMPTY_PER_M),
+        ]
+        under_m = floors_m - reference.lowest_levels_m
+        under_m[-1] = np.maximum(under_m[-1], bounds.final_m - reference.levels_m[-1])
+        for sign, missed_m in ((1, under_m), (-1, reference.highest_levels_m - ceilings_m)):
+            if (grazed := (missed_m > 0) & (missed_m < _GRAZE_M)).any():
+                clear_m = np.where(grazed, missed_m + _GRAZE_M, -_FAR_M)
+                kinds.append((sign, reference.levels_m + sign * clear_m, _GRAZE_PER_M))
+        if bounds.low_margins_m.any():
+            kinds += [
+                (1, floors_m + bounds.low_margins_m, harm.MARGIN_PER_M),
+                (-1, ceilings_m - bounds.high_margins_m, harm.MARGIN_PER_M),
+            ]
+        if cushion:
+            clear_m, price = cushion * self.strides_m, 5 * self.stride_cost / self.strides_m
+            lowest_m = np.vstack([floors_m[1:], np.maximum(bounds.low_m, bounds.final_m)])
+            kinds += [(1, lowest_m + clear_m, price), (-1, ceilings_m - clear_m, price)]
+        normals = np.hstack([sign * np.eye(tanks) for sign, _, _ in kinds])
+        return _Cuts(
+            np.broadcast_to(normals, (steps, *normals.shape)),
+            np.hstack([sign * np.broadcast_to(at_m, (steps, tanks)) for sign, at_m, _ in kinds]),
+            np.concatenate([np.broadcast_to(price, tanks) for _, _, price in kinds]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Cuts:
+    """By step: `levels · normal ≥ need`, each with a price on its shortfall."""
+
+    normals: Floats
+    needs: Floats
+    prices: Floats
+
+    def __call__(self, k: int, levels_m: Floats) -> Floats:
+        short = levels_m @ self.normals[k]
+        np.subtract(self.needs[k], short, out=short)
+        total: Floats = np.maximum(short, 0.0, out=short) @ self.prices
+        return total
 
 
 def _reach(
-    search: Search, layout: Layout, linear: LinearModel, allowed: Bools, guide_m: Floats
+    search: Search, layout: Layout, linear: LinearModel, allowed: Bools | None, guide_m: Floats
 ) -> tuple[Floats, Floats]:
     """Cuts `levels · normal ≥ need` after each step, without which a later limit must break.
 
     Each tank's floor and ceiling is carried backwards through the linear model with every station
-    helping all it can. At each step it gives way to that step's own limit if that is tighter.
+    helping all it can, or as in the reference if nothing is `allowed`. At each step it gives way
+    to that step's own limit if that is tighter.
     """
     bounds, (steps, tanks) = search.bounds, guide_m.shape
-    own = np.hstack([np.eye(tanks), -np.eye(tanks)])
-    ceilings_m = np.where(bounds.may_fill, 1e6, bounds.high_m)
+    own, fills = np.hstack([np.eye(tanks), -np.eye(tanks)]), bounds.may_fill
     floors_m = np.maximum(bounds.low_m, search.rules.floors_m)
-    normals, needs = np.empty((steps, tanks, 2 * tanks)), np.empty((steps, 2 * tanks))
-    normals[-1], needs[-1] = own, np.append(np.maximum(bounds.final_m, floors_m[-1]), -ceilings_m)
+    ceilings_m = np.broadcast_to(np.where(fills, _FAR_M, bounds.high_m), floors_m.shape)
+    limits = np.hstack([floors_m, -ceilings_m])
+    limits[-1, :tanks] = np.maximum(bounds.final_m, floors_m[-1])
+    shortfalls = limits - guide_m @ own
+    options_m, samples = linear.of_options.levels_m, linear.samples
+    rises_m = options_m.max(axis=1).clip(0) + (samples.end_levels_m - samples.start_levels_m).clip(
+        0
+    )
+    spilled_m = (rises_m * (linear.full | (guide_m > bounds.top_m - rises_m)))[:, fills]
+    barred = None if allowed is None else np.where(allowed, 0.0, -np.inf)[..., None]
     firsts = [options[0] for options in layout.station_options]
+    normals, needs = np.empty((steps, tanks, 2 * tanks)), limits.copy()
+    normals[:] = own
     for k in range(steps - 1, 0, -1):
-        gains = np.where(allowed[k][:, None], linear.of_options.levels_m[k] @ normals[k], -np.inf)
-        best = np.maximum.reduceat(gains, firsts).sum(axis=0)
-        refused = np.maximum(-linear.full_tanks.spill[k][bounds.may_fill] @ normals[k], 0)
-        rise_m = np.maximum(linear.of_options.levels_m[k].max(axis=0), 0)
-        rise_m += np.maximum(linear.samples.end_levels_m[k] - linear.samples.start_levels_m[k], 0)
-        best += (rise_m * (linear.full[k] | (guide_m[k] > bounds.top_m - rise_m)))[
-            bounds.may_fill
-        ] @ refused
+        gains = options_m[k] @ normals[k]
+        if barred is None:
+            best = linear.weights[k] @ gains
+        else:
+            best = np.maximum.reduceat(gains + barred[k], firsts).sum(axis=0)
+        if spilled_m.size:
+            best += spilled_m[k] @ np.maximum(-linear.full_tanks.spill[k, fills] @ normals[k], 0)
         normal = linear.of_levels.levels_m[k] @ normals[k]
         need = needs[k] - linear.constant.levels_m[k] @ normals[k] - best
-        limits = np.concatenate([floors_m[k - 1], -ceilings_m])
-        carried = need - guide_m[k - 1] @ normal > limits - guide_m[k - 1] @ own
-        normals[k - 1], needs[k - 1] = (
-            np.where(carried, normal, own),
-            np.where(carried, need, limits),
-        )
+        carried = need - guide_m[k - 1] @ normal > shortfalls[k - 1]
+        np.copyto(normals[k - 1], normal, where=carried)
+        np.copyto(needs[k - 1], need, where=carried)
     return normals, needs

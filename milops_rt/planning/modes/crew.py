@@ -15,12 +15,10 @@ import structlog
 from milops_rt.arrays import Bools, Floats
 from milops_rt.planning.closed_loop.terms import ClosedLoopTerms
 from milops_rt.planning.problem import Problem
-from milops_rt.planning.search import Candidate, OutOfTime, Search
+from milops_rt.planning.search import Candidate, Search
 from milops_rt.planning.worker import Worker, on_solver
 from milops_rt.site.model import Site
 
-ERRANDS = 2
-"""The moves that a helper is given at a time."""
 _MOST_THREADS = 4  # by default; each takes as much memory as the first
 _LONGEST_WAIT_S = 86_400.0
 
@@ -32,7 +30,7 @@ class Begin:
     problem: Problem
     terms: ClosedLoopTerms | None
     start: Candidate
-    radius: float
+    warm: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +46,16 @@ class Beams:
     seed: int
 
 
-Errand = Begin | Resample | Beams
+@dataclass(frozen=True, eq=False)
+class Rival:
+    """Go on saving from the start, alone."""
+
+    seed: int
+    deadline: float
+    """By `time.time`, since the helper may still be starting."""
+
+
+Errand = Begin | Resample | Beams | Rival
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +68,7 @@ class Found:
 
 
 def threads(site: Site, *, large: bool) -> int:
-    """Where stations are few, most moves overlap, and helpers mainly undo one another's gains."""
+    """By default only a `large` search is worth a helper's start and its memory."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return site.config.solver.threads or (min(cores or 1, _MOST_THREADS) if large else 1)
 
@@ -75,7 +82,7 @@ class Crew:
         self._site: Site | None = None
         weakref.finalize(self, _dismiss, self.helpers)
 
-    def begin(self, site: Site, helpers: int, errand: Begin) -> None:
+    def hire(self, site: Site, helpers: int) -> None:
         # Helpers solve only relaxations, for which they need not take a licence.
         own = on_solver(site, "highs")
         late, self._asked = [helper for helper, answer in self._asked if not answer.done()], []
@@ -89,29 +96,29 @@ class Crew:
             self.helpers += [Worker(own) for _ in range(helpers - len(self.helpers))]
         except OSError as error:
             log.warning("search_helper_lost", reason=str(error))
-        self.tell(errand)
 
     def tell(self, errand: Errand) -> None:
         for helper in self.helpers:
             helper.send(("assist", (errand,)))
 
-    def ask(self, helper: Worker, errand: Beams) -> None:
+    def ask(self, helper: Worker, errand: Beams | Rival) -> None:
         self._asked.append((helper, helper.send(("assist", (errand,)))))
 
     def answers(self, search: Search) -> list[Found]:
+        """Those that come within the time limit."""
         found = []
-        for helper, future in self._asked:
+        for helper, future in list(self._asked):
             try:
                 with search.stage("search"):
                     error = future.exception(min(max(search.left_s, 0), _LONGEST_WAIT_S))
             except TimeoutError:
-                raise OutOfTime from None
+                break
             if isinstance(answer := error or future.result(), Found):
                 found.append(answer)
             else:
                 log.warning("search_helper_lost", reason=str(answer) or type(answer).__name__)
                 self._drop(helper)
-        self._asked = []
+            self._asked.pop(0)
         return found
 
     def _drop(self, helper: Worker) -> None:

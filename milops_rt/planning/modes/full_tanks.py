@@ -25,20 +25,29 @@ class FullTanks:
         """By step, full tank and tank: the fall in level for each metre that is refused."""
         self._filling = np.flatnonzero(search.bounds.may_fill)
         self._top_m = search.bounds.top_m[self._filling]
+        self._fillers = self.spill[:, self._filling]
+        self._ceilings_m = np.where(search.bounds.may_fill, search.bounds.top_m, np.inf)
         self._keys = np.random.default_rng(0).integers(1, 2**50, size=len(self._filling))
         self._inverses: dict[tuple[int, int], Floats] = {}
 
     def shut(self, k: int, levels_m: Floats) -> Floats:
         """From rows of levels that step `k` would end at if no tank were shut."""
-        over_m = levels_m[:, self._filling] - self._top_m
+        over_m = levels_m.take(self._filling, 1) - self._top_m
         if not (full := over_m > 0).any():
             return levels_m
-        spill = self.spill[k, self._filling]
+        spill = self._fillers[k]
         while True:
             shut_m: Floats = levels_m - self._refused_m(k, over_m, full) @ spill
             if not (more := (shut_m[:, self._filling] > self._top_m + 1e-9) & ~full).any():
                 return shut_m
             full |= more
+
+    def roughly_shut(self, k: int, levels_m: Floats) -> Floats:
+        """As `shut`, but sooner: what one full tank passes to another is lost."""
+        if not len(self._filling):
+            return levels_m
+        over_m = np.maximum(levels_m.take(self._filling, 1) - self._top_m, 0.0)
+        return np.asarray(np.minimum(levels_m - over_m @ self._fillers[k], self._ceilings_m))
 
     def unshut(self, ends_m: Floats, sampled_m: Floats, full: Bools) -> Floats:
         """A simulation's levels by step, with what the samples say that `full` tanks refused."""
@@ -58,11 +67,14 @@ class FullTanks:
         """What leaves every one of the `full` tanks exactly at its top."""
         if len(self._filling) == 1:
             return over_m * full
-        keys, firsts, kinds = np.unique(full @ self._keys, return_index=True, return_inverse=True)
-        for key, each in zip(keys.tolist(), full[firsts], strict=True):
+        keys = (full @ self._keys).tolist()
+        kinds = dict(zip(keys, range(len(keys)), strict=True))
+        for key, row in kinds.items():
             if (k, key) not in self._inverses:
+                each = full[row]
                 tanks, inverse = self._filling[each], np.zeros((len(each),) * 2)
                 inverse[np.ix_(each, each)] = np.linalg.inv(self.spill[k][np.ix_(tanks, tanks)])
                 self._inverses[k, key] = inverse
-        inverses = np.array([self._inverses[k, key] for key in keys.tolist()])
-        return np.asarray(np.einsum("rf,rfg->rg", over_m, inverses[kinds]))
+        inverses = np.array([self._inverses[k, key] for key in kinds])
+        places = dict(zip(kinds, range(len(kinds)), strict=True))
+        return np.asarray(np.einsum("rf,rfg->rg", over_m, inverses[[places[key] for key in keys]]))

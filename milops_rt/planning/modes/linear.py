@@ -20,7 +20,6 @@ from milops_rt.planning.search import Candidate, Search
 _AT_TOP_M = 1e-3
 _AT_RISK_M = 8.0
 _PRESSURE_DOUBT_M = 0.03
-_HASH = np.random.default_rng(0).integers(1, 2**45, size=1024)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +28,8 @@ class LinearModel:
     choice: Choice
     weights: Floats
     """The reference, by step and option."""
+    nearest: Ints
+    """By step and station: the option with most of that weight."""
     samples: Samples
     constant: Effects
     """By step alone. Pressures are margins above the floor, at each step's critical nodes."""
@@ -61,29 +62,24 @@ class LinearModel:
         and the pressure margins of the nodes at risk. Then those nodes.
         """
         samples, nodes = self.samples, self.samples.probes[k].response.nodes
-        _, firsts, inverse = np.unique(
-            options @ _HASH[: options.shape[1]], return_index=True, return_inverse=True
-        )
-        options = options[firsts]
-        commands = layout.leading(
-            np.vstack([self.choice.modes[k], layout.option_mode[options]]),
-            np.vstack([self.choice.throttles[k], samples.throttles[k, options]]),
-        )
-        effects = samples.probes[k].effects(commands)
-        changes, sound = (
-            effects[1:] - effects[0],
-            effects[:, nodes:].min(1, initial=0) > -DEEPEST_M,
-        )
-        by_option = self.of_options
-        alone = np.column_stack([by_option.levels_m[k], by_option.cost[k], by_option.power_kw[k]])
-        alone = np.hstack([alone, by_option.readings[k]])
-        corrections = changes[:, :nodes] - alone[options].sum(axis=1) + self.weights[k] @ alone
-        corrections[~(sound[1:] & sound[0])] = 0.0
+        own = self.nearest[k]
+        effects, places = samples.together(layout, k, np.vstack([own, options]))
+        changes, margins_m = effects - effects[0], effects[:, nodes:]
+        sound = margins_m.min(axis=1, initial=0) > -DEEPEST_M
+        corrections = changes[:, :nodes] * (sound & sound[0])[:, None]
         margins_m = self.margins_m[k] + changes[:, nodes:]
-        margins_m -= _PRESSURE_DOUBT_M * (commands[1:] != commands[0]).any(axis=1)[:, None]
-        risky = np.flatnonzero(margins_m.min(axis=0) < _AT_RISK_M)
-        by_level = (starts_m - self.starts_m[k]) @ samples.of_levels.pressures_m[k][:, risky]
-        return corrections[inverse], margins_m[:, risky][inverse] + by_level, risky
+        if layout.has_variable_speed:
+            margins_m += self._speed_offsets_m(k)
+        margins_m[1:] -= _PRESSURE_DOUBT_M
+        rows = np.array(places[1:])
+        risky = (margins_m.min(axis=0) < _AT_RISK_M).nonzero()[0]
+        by_level = (starts_m - self.starts_m[k]) @ samples.of_levels.pressures_m[k].take(risky, 1)
+        return corrections.take(rows, 0), margins_m.take(risky, 1).take(rows, 0) + by_level, risky
+
+    def _speed_offsets_m(self, k: int) -> Floats:
+        """The pressures of the reference's nearest options, less its own."""
+        by_option = self.samples.of_options.pressures_m[k]
+        return np.asarray(by_option[self.nearest[k]].sum(axis=0) - self.weights[k] @ by_option)
 
 
 def pressure_slots(layout: Layout, watched_nodes: int) -> int:
@@ -144,6 +140,7 @@ def linearise(
         reference,
         choice,
         weights,
+        np.column_stack([own[weights[:, own].argmax(axis=1)] for own in layout.station_options]),
         samples,
         constant,
         options,

@@ -1,5 +1,7 @@
 """The ways of getting from one schedule to a better one."""
 
+from functools import cached_property
+
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
@@ -8,7 +10,7 @@ from milops_rt.planning.blocks.weights import DAY_COST
 from milops_rt.planning.estimates import Estimator
 from milops_rt.planning.modes.beam import Beam, BeamSearch
 from milops_rt.planning.modes.cascade import Turn
-from milops_rt.planning.modes.cost_to_go import CostToGo
+from milops_rt.planning.modes.cost_to_go import CostToGo, Leaning, Relaxation
 from milops_rt.planning.modes.layout import Layout
 from milops_rt.planning.modes.linear import LinearModel, linearise
 from milops_rt.planning.modes.milp import ModesMilp
@@ -18,9 +20,23 @@ from milops_rt.planning.modes.samples import choice_from
 from milops_rt.planning.modes.sampling import Sampler
 from milops_rt.planning.modes.start_costs import StartCosts
 from milops_rt.planning.search import Candidate, Search
+from milops_rt.site.model import Site
 from milops_rt.solvers.interface import Effort, Solver
+from milops_rt.solvers.selection import open_solver
 
 _STARTS_NEEDED = 0.7  # of the reference's; the relaxation needs none, since it may blend modes
+
+
+class Programme:
+    """A model, and the solver's copy of it."""
+
+    def __init__(self, site: Site, layout: Layout, *, limits_switching: bool) -> None:
+        self.milp = ModesMilp(site, layout, limits_switching=limits_switching)
+        self._solver_name = site.config.solver.name
+
+    @cached_property
+    def solver(self) -> Solver:
+        return open_solver(self._solver_name, self.milp.model)
 
 
 class Moves:
@@ -28,15 +44,17 @@ class Moves:
 
     linear: LinearModel
 
-    def __init__(self, search: Search, layout: Layout, milp: ModesMilp, solver: Solver) -> None:
+    def __init__(
+        self, search: Search, layout: Layout, whole: Programme, relaxed: Programme
+    ) -> None:
         self.search, self.layout = search, layout
-        self._milp, self._solver = milp, solver
+        self._whole, self._relaxed = whole, relaxed
         self.estimator = Estimator(search)
         self._sampler = Sampler(search, layout, self.estimator)
         self._rosters = Rosters(search, layout)
         self._starts = StartCosts(search, layout)
         self.bound = -np.inf
-        """Of the last relaxation with nothing held: no schedule beats it in the linear model."""
+        """Of the last relaxation with nothing held."""
 
     def resample(
         self, reference: Candidate, radius: float = 1.0, *, keep_modes: bool = False
@@ -81,64 +99,68 @@ class Moves:
 
     def solve(self, free: Bools, effort: Effort, back_off_m: float = 0.0) -> Candidate | None:
         """The MILP over the `free` steps and stations, started from the reference."""
-        self._write(free, back_off_m)
-        self._milp.hold_full_tanks(self.linear, free)
-        self._milp.add_costs(self._starts.beside(self.linear.choice.modes))
-        solution = self.search.solve(self._solver, effort, self._milp.start(self.linear))
-        return None if solution.values is None else self._evaluate(solution.values)
+        milp, solver = self._write(self._whole, free, back_off_m)
+        milp.hold_full_tanks(self.linear, free)
+        milp.add_costs(self._starts.beside(self.linear.choice.modes))
+        values = self.search.solve(solver, effort, milp.start(self.linear)).values
+        return None if values is None else self._evaluate(milp, values, milp.pumps_on(values))
 
     def adjust_speeds(self, back_off_m: Floats | float = 0.0) -> Candidate | None:
         """The linear programme that is left when every mode is held."""
         none = np.zeros(self.linear.choice.modes.shape, dtype=bool)
-        self._write(none, back_off_m)
-        self._milp.hold_full_tanks(self.linear, none)
-        solution = self.search.relax(self._solver)
-        return None if solution.values is None else self._evaluate(solution.values, keep_on=True)
+        milp, solver = self._write(self._relaxed, none, back_off_m)
+        milp.hold_full_tanks(self.linear, none)
+        values, on = self.search.relax(solver).values, self.linear.reference.commands > 0
+        return None if values is None else self._evaluate(milp, values, on)
 
-    def guide(
+    def relax(
         self, free: Bools | None = None, turn: Turn | None = None, stay: float = 0.0
-    ) -> CostToGo | None:
+    ) -> Relaxation | None:
         """Solve the relaxation over the `free` steps and stations."""
-        milp, layout, linear = self._milp, self.layout, self.linear
-        self._write(free, 0.0)
+        layout, linear = self.layout, self.linear
+        milp, solver = self._write(self._relaxed, free, 0.0)
         if turn:
             milp.limits.cap_penalties(turn.penalties_per_m)
+        if stay:
             milp.add_costs(stay * linear.tolls(layout))
-        solution = self.search.relax(self._solver)
+        solution = self.search.relax(solver)
         if solution.values is None or solution.row_duals is None or solution.objective is None:
             return None
+        bound = solution.objective / DAY_COST + _STARTS_NEEDED * self._starts.of(
+            linear.choice.modes
+        )
         if free is None:
-            self.bound = solution.objective / DAY_COST
-            self.bound += _STARTS_NEEDED * self._starts.of(linear.choice.modes)
-        open_ = np.ones(linear.choice.modes.shape, dtype=bool) if free is None else free
-        current = layout.mode_mask(linear.choice.modes)[:, layout.option_mode]
-        allowed = linear.samples.usable & (current | open_[:, layout.option_station])
-        with self.search.stage("search"):
-            return CostToGo(
-                self.search,
-                layout,
-                linear,
-                allowed | (linear.weights > 0),
-                milp.weights(solution.values),
-                milp.levels_m(solution.values),
-                milp.water_values(solution.row_duals),
-                milp.rules.relaxed(solution.values, solution.row_duals),
-                turn,
-            )
+            self.bound = bound
+        return Relaxation(
+            milp.weights(solution.values),
+            milp.levels_m(solution.values),
+            milp.water_values(solution.row_duals),
+            milp.rules.relaxed(solution.values, solution.row_duals),
+            bound,
+        )
 
     def round(
         self,
-        guide: CostToGo | None,
+        free: Bools | None,
+        relaxation: Relaxation | None,
+        leaning: Leaning,
         beam: Beam,
+        turn: Turn | None = None,
         results: int = 1,
         kind: type[BeamSearch] = BeamSearch,
     ) -> Candidate | None:
         """The best of a beam search's first few schedules."""
-        if guide is None:
+        if relaxation is None:
             return None
-        search = self.search
+        search, layout, linear = self.search, self.layout, self.linear
+        allowed = linear.samples.usable
+        if free is not None:
+            current = layout.mode_mask(linear.choice.modes)[:, layout.option_mode]
+            allowed = allowed & (current | free[:, layout.option_station])
         with search.stage("search"):
-            parts = self.layout, self.linear, self._rosters, self._starts, guide, beam
+            allowed = allowed | (linear.weights > 0)
+            guide = CostToGo(search, layout, linear, allowed, relaxation, leaning, turn)
+            parts = layout, linear, self._rosters, self._starts, guide, beam
             choices = kind(search, self.estimator.roomy, *parts).run(results)
         best = None
         for choice in choices:
@@ -150,13 +172,14 @@ class Moves:
                 break
         return best
 
-    def _write(self, free: Bools | None, back_off_m: Floats | float) -> None:
+    def _write(
+        self, programme: Programme, free: Bools | None, back_off_m: Floats | float
+    ) -> tuple[ModesMilp, Solver]:
         with self.search.stage("build"):
-            self._milp.update(self.search, self.linear, back_off_m)
-            self._milp.restrict(self.linear, free)
+            programme.milp.update(self.search, self.linear, back_off_m)
+            programme.milp.restrict(self.linear, free)
+            return programme.milp, programme.solver
 
-    def _evaluate(self, values: Floats, *, keep_on: bool = False) -> Candidate:
-        milp, linear = self._milp, self.linear
-        choice = choice_from(self.layout, linear.samples, milp.weights(values))
-        on = linear.reference.commands > 0 if keep_on else milp.pumps_on(values)
+    def _evaluate(self, milp: ModesMilp, values: Floats, on: Bools) -> Candidate:
+        choice = choice_from(self.layout, self.linear.samples, milp.weights(values))
         return self.estimator.estimate(self._rosters.commands(choice, on), milp.levels_m(values))

@@ -22,7 +22,6 @@ DEEPEST_M = 30.0
 _NUDGE = 0.03  # of a tank's height
 _PROBE_S = 30
 _MOST_FALL_M = 5.0  # within one step; more comes only from the flows of a zone that is cut off
-_MOST_REMEMBERED = 2**18  # numbers, for each step
 
 
 def pressure_margins_m(search: Search, pressures_m: Floats) -> Floats:
@@ -92,7 +91,6 @@ class Probe:
         """Measures the response to levels under `commands`."""
         self._search, self._simulator, self._k, self._start = search, simulator, k, start
         self._period, bounds = search.problem.periods[k], search.bounds
-        self._known: dict[bytes, Floats] = {}
         heights_m = bounds.top_m - bounds.empty_m
         downwards = start.levels_m > bounds.top_m - heights_m / 2
         nudges_m = _NUDGE * np.maximum(heights_m, 0.1) * np.where(downwards, -1, 1)
@@ -132,11 +130,5 @@ class Probe:
         )
 
     def effects(self, commands: Floats) -> Floats:
-        """Of each row of commands over the whole step. Answers are remembered."""
-        if len(self._known) * len(self.rates) > _MOST_REMEMBERED:
-            self._known.clear()
-        keys = [row.tobytes() for row in commands]
-        if new := {key: n for n, key in enumerate(keys) if key not in self._known}:
-            effects = self.response.over_step(self.ask(commands[list(new.values())]).rates)
-            self._known.update(zip(new, effects, strict=True))
-        return np.array([self._known[key] for key in keys])
+        """Of each row of commands over the whole step."""
+        return self.response.over_step(self.ask(commands).rates)

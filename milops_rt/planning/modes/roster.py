@@ -24,6 +24,8 @@ class _Duty(NamedTuple):
     used: int
     """Switches if the day repeats, where n starts are 2n switches; else starts in 24 hours."""
     expiries_s: tuple[float, ...]
+    began_on: bool = False
+    """If the day repeats, its last run or rest goes on into its first."""
 
 
 class Roster:
@@ -44,6 +46,7 @@ class Roster:
         self._first = tuple(map(self._recall, histories))
         self._states = [[self._first]] + [[] for _ in self._offsets_s]
         self._numbers: list[dict[tuple[_Duty, ...], int]] = [{} for _ in self._states]
+        self._used = [np.zeros(0) for _ in self._states]
         self._tables = [np.empty((0, len(unit.columns) + 1), dtype=np.int64) for _ in self._forced]
 
     def successors(self, k: int, states: Ints) -> Ints:
@@ -53,7 +56,7 @@ class Roster:
             table = self._tables[k] = np.vstack(
                 [table, np.full((missing, table.shape[1]), _UNKNOWN)]
             )
-        for state in np.unique(states[table[states, 0] == _UNKNOWN]).tolist():
+        for state in sorted(set(states[table[states, 0] == _UNKNOWN].tolist())):
             for count in range(table.shape[1]):
                 after = self._step(self._states[k][state], k, count, self._running_s)
                 table[state, count] = self._number(k + 1, after)
@@ -65,8 +68,16 @@ class Roster:
 
     def used(self, k: int) -> Floats:
         """How many starts each state before step `k` has used up."""
-        used: Floats = np.array([sum(duty.used for duty in state) for state in self._states[k]])
-        return used / (2.0 if self._repeats else 1.0)
+        if len(self._used[k]) < len(self._states[k]):
+            used = [sum(duty.used for duty in state) for state in self._states[k]]
+            self._used[k] = np.array(used) / (2.0 if self._repeats else 1.0)
+        return self._used[k]
+
+    def ahead(self, k: int) -> Floats:
+        """How many more than at an even pace, if the day repeats; else old starts expire."""
+        most = (self._limits.max_starts_per_day or 0) * len(self._first)
+        ahead: Floats = self.used(k) - most * k / len(self._offsets_s) - 0.5
+        return ahead.clip(0, np.inf if self._repeats else 0)
 
     def assign(self, counts: list[int]) -> tuple[Bools, bool]:
         """Who runs in each step, and whether that keeps to the limits."""
@@ -122,6 +133,9 @@ class Roster:
         able.sort(key=lambda n: (duties[n], running_s[n] * change))
         for n in able[: abs(change)]:
             duties[n] = self._switched(duties[n], k)
+        if self._repeats and not k:  # how the day ends is not known yet, so it begins a whole rest
+            rest_s = self._limits.min_rest_s
+            duties = [duty if duty.on else duty._replace(held_until_s=rest_s) for duty in duties]
         return tuple(duties)
 
     def _aged(self, duty: _Duty, now_s: float) -> _Duty:
@@ -133,9 +147,13 @@ class Roster:
         return duty
 
     def _may_switch(self, duty: _Duty, k: int) -> bool:
-        most = self._limits.max_starts_per_day
-        if duty.held_until_s or most is None:
-            return not duty.held_until_s
+        limits, most = self._limits, self._limits.max_starts_per_day
+        hold_s = limits.min_rest_s if duty.on else limits.min_run_s
+        cut_short = self._offsets_s[k] + hold_s > self._end_s and duty.on == duty.began_on
+        if duty.held_until_s or (self._repeats and cut_short):
+            return False
+        if most is None:
+            return True
         if self._repeats:
             return k == 0 or duty.used < 2 * most
         return duty.on or duty.used < most
@@ -144,6 +162,8 @@ class Roster:
         limits, now_s, on = self._limits, self._offsets_s[k], not duty.on
         hold_s = limits.min_run_s if on else limits.min_rest_s
         duty = duty._replace(on=on, held_until_s=now_s + hold_s if hold_s else 0.0)
+        if self._repeats and not k and (limits.min_run_s or limits.min_rest_s):
+            duty = duty._replace(began_on=on)
         if limits.max_starts_per_day is None:
             return duty
         if self._repeats:

@@ -1,6 +1,7 @@
 """What sampling found, and schedules as weights on the options that it tried."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.planning.modes.layout import Choice, Layout
 from milops_rt.planning.modes.probe import Probe
 from milops_rt.planning.pieces import Pieces
+
+_HASH = np.random.default_rng(0).integers(1, 2**45, size=1024)
+_MOST_REMEMBERED = 2**18  # numbers, for each step
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,12 @@ class Effects:
         cost, power_kw = np.zeros((2, *shape))
         levels_m, pressures_m, readings = (np.zeros((*shape, n)) for n in (tanks, nodes, gauges))
         return cls(levels_m, cost, power_kw, pressures_m, readings)
+
+    @cached_property
+    def rows(self) -> Floats:
+        """Levels, cost, power, readings and pressures side by side, as a probe gives them."""
+        scalars = self.cost[..., None], self.power_kw[..., None]
+        return np.concatenate([self.levels_m, *scalars, self.readings, self.pressures_m], axis=-1)
 
     def store(self, k: int, causes: Ints, rows: Floats, negligible_m: float) -> None:
         """From the five kinds side by side. Dropping EPANET's noise keeps the MILP sparse."""
@@ -59,6 +69,28 @@ class Samples:
     usable: Bools
     probes: list[Probe]
     """By step, for asking about stations' options together."""
+
+    def together(self, layout: Layout, k: int, options: Ints) -> tuple[Floats, list[int]]:
+        """What stations do together, less what each does alone; and the pressure margins.
+
+        Returns one row for each distinct row of `options`, and the place of each among those.
+        """
+        known, keys = self._together[k], (options @ _HASH[: options.shape[1]]).tolist()
+        distinct = dict(zip(keys, range(len(keys)), strict=True))
+        if len(known) * len(self.probes[k].rates) > _MOST_REMEMBERED:
+            known.clear()
+        if new := {key: n for key, n in distinct.items() if key not in known}:
+            asked, nodes = options[list(new.values())], self.probes[k].response.nodes
+            commands = layout.leading(layout.option_mode[asked], self.throttles[k, asked])
+            effects = self.probes[k].effects(commands)
+            effects[:, :nodes] -= self.of_options.rows[k, :, :nodes][asked].sum(axis=1)
+            known.update(zip(new, effects, strict=True))
+        places = dict(zip(distinct, range(len(distinct)), strict=True))
+        return np.array([known[key] for key in distinct]), [places[key] for key in keys]
+
+    @cached_property
+    def _together(self) -> list[dict[int, Floats]]:
+        return [{} for _ in self.probes]
 
 
 def option_weights(layout: Layout, samples: Samples, pieces: Pieces) -> Floats:

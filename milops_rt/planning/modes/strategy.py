@@ -5,17 +5,20 @@ is repeatable.
 """
 
 import math
+import time
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
 from functools import partial
 from itertools import cycle, islice
 
 import numpy as np
 
-from milops_rt.planning.modes.crew import ERRANDS, Begin, Crew, threads
+from milops_rt.arrays import Bools
+from milops_rt.planning.modes.crew import Beams, Begin, Crew, Found, Resample, Rival, threads
 from milops_rt.planning.modes.descent import Descent
 from milops_rt.planning.modes.moves import Moves
-from milops_rt.planning.modes.neighbourhoods import Neighbourhoods
-from milops_rt.planning.search import Candidate
+from milops_rt.planning.modes.team import Team
+from milops_rt.planning.search import Candidate, OutOfTime
 
 _WORTHWHILE = 1e-3  # of the merit: a round that gains less has failed
 _MOVED = 0.01  # of the merit: after gaining so much, a large network is sampled again
@@ -23,6 +26,7 @@ _TIGHT = 0.003  # so near the relaxation's bound, nothing is left to find
 _LOOSE = 0.05
 _FEW_STATIONS = 2
 _MANY_STATIONS = 8  # beyond this, rounding them all at once strays too far from the samples
+_WORTH_A_RIVAL = 100  # stations × steps
 _SLOSHING = 0.5
 _MOST_SWEPT_OPTIONS = 64
 _SWEEP_WORK = 2e7  # links × hydraulic solutions
@@ -31,19 +35,20 @@ _WARM_RADIUS = 0.5  # of a pump's range of speeds
 
 
 class Strategy:
-    def __init__(self, moves: Moves, crew: Crew, start: Candidate, *, warm: bool) -> None:
-        self._moves, self._warm = moves, warm
-        self._layout, self._search = moves.layout, moves.search
-        self._stations = len(moves.layout.stations)
-        self._few, self._many = self._stations <= _FEW_STATIONS, self._stations > _MANY_STATIONS
-        search, radius = self._search, _WARM_RADIUS if warm else 1.0
-        helpers = 0 if self._few else threads(search.site, large=self._many) - 1
-        crew.begin(search.site, helpers, Begin(search.problem, search.terms, start, radius))
-        self._at_once = 1 + ERRANDS * helpers
-        self._descent = Descent(moves, start, radius, crew)
-        self._places = Neighbourhoods(
-            self._search, self._layout, moves.linear, self._descent.random
-        )
+    def __init__(self, moves: Moves, crew: Crew | None, start: Candidate, *, warm: bool) -> None:
+        """Without a crew it is itself a helper, and is asked to `assist`."""
+        search, self._warm = moves.search, warm
+        self._moves, self._layout, self._search = moves, moves.layout, search
+        self._stations = stations = len(moves.layout.stations)
+        self._few, self._many = stations <= _FEW_STATIONS, stations > _MANY_STATIONS
+        if crew:
+            large = self._many or stations * len(search.problem.steps) >= _WORTH_A_RIVAL
+            alone = self._few or (warm and not self._many)
+            crew.hire(search.site, 0 if alone else threads(search.site, large=large) - 1)
+            if self._many:
+                crew.tell(Begin(search.problem, search.terms, start, warm))
+        self._descent = Descent(moves, start, _WARM_RADIUS if warm else 1.0)
+        self._team = Team(self._descent, crew or Crew())
 
     def run(self) -> None:
         try:
@@ -57,6 +62,28 @@ class Strategy:
         finally:  # a schedule that still breaks a limit may be the least harmful
             self._moves.estimator.confirm(self._current)
 
+    def assist(self, errand: Resample | Beams | Rival) -> Found | None:
+        search, descent = self._search, self._descent
+        if not isinstance(errand, Rival):
+            descent.current, descent.confirms = errand.current, False
+        if isinstance(errand, Resample):
+            descent.resample()
+            return None
+        start, simulations = self._current, search.simulations
+        descent.seed([search.problem.steps[0].model_time_s, 1 + errand.seed])
+        if isinstance(errand, Beams):
+            self._moves.estimator.align(start)
+            for free in errand.places:
+                descent.by_beam(free, errand.width)
+        else:
+            search.best = start
+            search.time_limit_s = search.elapsed_s + errand.deadline - time.time()
+            with suppress(OutOfTime):
+                self._cheapen()
+        found = self._current
+        changed = (found.commands != start.commands).any(axis=0)
+        return Found(found.commands, changed, found.merit, search.simulations - simulations)
+
     @property
     def _current(self) -> Candidate:
         return self._descent.current
@@ -65,11 +92,12 @@ class Strategy:
         if self._few:
             self._descent.by_rounding()
         self._mend(patience=6)
-        self._cheapen()
+        with nullcontext() if self._many else self._team.race():
+            self._cheapen()
 
     def _update(self) -> None:
         """Make last cycle's plan hold, then leave the next hours' margins, and only then save."""
-        descent, search, places, failures = self._descent, self._search, self._places, 0
+        descent, search, places, failures = self._descent, self._search, self._descent.places, 0
         if self._layout.has_variable_speed:
             descent.by_speeds()
         self._mend(patience=1)
@@ -88,9 +116,9 @@ class Strategy:
         while search.simulations < last_trial and failures <= self._stations // 2:
             if self._gap() < _TIGHT:
                 return
-            before, batch = self._current, islice(stations, self._at_once)
-            descent.in_parallel([places.around(station, 2 - n % 2) for n, station in batch], 40)
-            failures = 0 if self._gain(before) > _WORTHWHILE else failures + self._at_once
+            before, batch = self._current, islice(stations, self._team.at_once)
+            self._try([places.around(station, 2 - n % 2) for n, station in batch], 40)
+            failures = 0 if self._gain(before) > _WORTHWHILE else failures + self._team.at_once
 
     def _mend(self, patience: int) -> None:
         """Free the stations that can mend a broken limit, until it holds or nothing helps."""
@@ -103,12 +131,12 @@ class Strategy:
                     return
             if sum(self._current.harms) > 0.9 * sum(before.harms):
                 failures += 1
-                self._descent.resample()
+                self._resample()
                 if self._gap(anew=True) < _LOOSE:  # not even the relaxation holds the limits
                     return
 
     def _mending_moves(self, failures: int) -> Iterator[Callable[[], None]]:
-        places, descent, width = self._places, self._descent, 60 * (1 + failures)
+        places, descent, width = self._descent.places, self._descent, 60 * (1 + failures)
 
         def culprit() -> int:
             return places.culprit(self._current)
@@ -131,23 +159,28 @@ class Strategy:
             )
 
     def _cheapen(self) -> None:
-        """Rounds of neighbourhoods, cheap moves first, until several in a row have failed."""
-        places, descent, failures = self._places, self._descent, 0
-        while (gap := self._gap(anew=True)) > _TIGHT:
-            if failures >= (1 if gap < _LOOSE else 2) + self._few:  # where a round is short
-                return
-            before, width = self._current, 60 * (1 + failures)
+        """Rounds of stations alone and in pairs, until several rounds in a row have failed."""
+        descent, places, failures = self._descent, self._descent.places, 0
+        while (gap := self._gap(anew=True)) > _TIGHT and failures < (2 if gap < _LOOSE else 3):
+            before, width = self._current, 35 * (2 + failures)
             order = places.weighty(min(self._stations, _MANY_STATIONS))
-            free = [places.around(station, 1) for station in order]
-            if self._stations > 1:
-                free += [places.around(station, 2 + failures) for station in order]
-            free += [places.around(station, 5, 0.4) for station in order[:3]]
-            descent.in_parallel(free, width)
+            sizes = range(1, min(self._stations, 2) + 1)
+            self._try([places.around(station, n) for n in sizes for station in order], width)
             if self._few:
                 descent.by_milp(places.sized(order[0], 2, 12), 20)
             failures = 0 if self._gain(before) > _WORTHWHILE else failures + 1
             if self._gain(before) > _MOVED or not self._many:
-                descent.resample()
+                self._resample()
+
+    def _resample(self) -> None:
+        (self._team if self._many else self._descent).resample()
+
+    def _try(self, places: list[Bools], width: int) -> None:
+        """Where stations are not many, most beams overlap, and would undo one another's gains."""
+        if self._many:
+            return self._team.share(places, width)
+        for free in places:
+            self._descent.by_beam(free, width)
 
     def _sloshes(self) -> bool:
         stiffness = [probe.response.stiffness for probe in self._moves.linear.samples.probes]
@@ -170,7 +203,7 @@ class Strategy:
     def _finish(self) -> None:
         """The MILP has the last word on the steps about to run, and on every speed."""
         if not self._many:
-            self._descent.by_milp(self._places.both_ends(8), 5)
+            self._descent.by_milp(self._descent.places.both_ends(8), 5)
         if self._layout.has_variable_speed and not self._warm:
             for radius in (0.2, 0.05):
                 self._descent.by_speeds(radius)
@@ -182,6 +215,6 @@ class Strategy:
         """How far the current schedule is above the relaxation's bound."""
         if anew:
             self._moves.recentre(self._current)
-            self._moves.guide()
+            self._moves.relax()
         merit = self._current.merit
         return (merit - self._moves.bound) / max(abs(merit), 1e-3)

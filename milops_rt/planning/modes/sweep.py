@@ -7,37 +7,40 @@ search simulates every choice from every state, and keeps the cheapest states at
 import numpy as np
 
 from milops_rt.arrays import Floats, Ints
-from milops_rt.planning.modes.beam import BeamSearch, States
+from milops_rt.planning.modes.beam import HASH, BeamSearch, States
 
 
 class SweepSearch(BeamSearch):
     def _extend(self, k: int, before: States) -> States | None:
-        states = before.take(np.arange(len(before.cost)))
-        states.parents, states.spent = np.arange(len(before.cost)), before.cost
-        wear = np.zeros(len(states.cost))
-        for s, options in enumerate(self._choices(k)):
+        states = before.take(np.arange(len(before.spent)))
+        states.parents, wear = np.arange(len(before.spent)), np.zeros(len(before.spent))
+        for s in range(len(self._layout.stations)):
+            options = self._choices(k, s)
             duties, extra, worn = self._switch(k, states, s, options)
             possible = np.flatnonzero(np.isfinite(extra))
-            states, wear = states.take(possible // len(options)), wear[possible // len(options)]
+            states = states.take(possible // len(options))
             states.options[:, s], states.duties = options[possible % len(options)], duties[possible]
-            states.spent, wear = states.spent + extra[possible], wear + worn[possible]
+            states.spent, wear = states.spent + extra[possible], worn[possible]
         if not len(wear):
             return None
-        self._simulate(k, before, states)
+        self._simulate(k, states.step[:, self._levels], states)
         self._close(k, states)
         if k == self._last:
             return states
         used = np.unique(wear.round(9), return_inverse=True)[1]
         if rules := self._guide.rules:
-            wear = wear + rules.outlook(k, states.carried, self._beam.pull)[0]
+            wear = wear + rules.outlook(k, states.carried, self._guide.leaning.pull)[0]
         return states.take(self._cheapest_by_volume(states, wear, used))
 
     def _cheapest_by_volume(self, states: States, wear: Floats, used: Ints) -> Ints:
         """States compete only with those that have `used` as many starts."""
         width = self._beam.width
         areas_m2 = np.array([tank.mean_area_m2 for tank in self._search.site.network.tanks])
-        rows = np.flatnonzero(states.cost <= states.cost.min() + 4 * self._guide.stride_cost + 0.3)
-        volumes_m3, costs = states.levels_m[rows] @ areas_m2, states.cost[rows]
+        rows = np.flatnonzero(
+            states.spent <= states.spent.min() + 4 * self._guide.stride_cost + 0.3
+        )
+        levels_m = states.step[:, self._levels]
+        volumes_m3, costs = levels_m[rows] @ areas_m2, states.spent[rows]
         if len(rows) <= width:
             return rows
         volumes = (volumes_m3 - volumes_m3.min()) / max(float(np.ptp(volumes_m3)), 1e-9)
@@ -45,9 +48,9 @@ class SweepSearch(BeamSearch):
         order = np.argsort(costs + wear[rows] - worth * volumes)
         rows, volumes = rows[order], volumes[order]
         tanks = len(areas_m2)
-        duty_keys = states.duties[rows] @ self._hash[tanks:]
-        cells = np.floor(states.levels_m[rows] / self._guide.strides_m / self._beam.cell)
-        distinct = _places(cells.astype(np.int64) @ self._hash[:tanks] + duty_keys) == 0
+        duty_keys = states.duties[rows] @ HASH[tanks : tanks + states.duties.shape[1]]
+        cells = np.floor(levels_m[rows] / self._guide.strides_m / self._beam.cell)
+        distinct = _places(cells.astype(np.int64) @ HASH[:tanks] + duty_keys) == 0
         rows, strata = rows[distinct], (volumes[distinct] * np.sqrt(width)).astype(np.int64)
         kept: Ints = rows[
             np.argsort(_places(strata * len(used) + used[rows]), kind="stable")[:width]

@@ -5,13 +5,11 @@ switches. The other moves the switches that there are. EPANET simulates what eac
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
 from milops_rt.planning.modes.formulation import ModesFormulation
-from milops_rt.planning.modes.milp import ModesMilp
 from milops_rt.planning.modes.neighbourhoods import Neighbourhoods
 from milops_rt.planning.search import Candidate, Search
 from milops_rt.planning.switches.share_model import ShareModel
@@ -36,10 +34,6 @@ class Refiner:
     def __init__(self, site: Site, modes: ModesFormulation) -> None:
         self.modes, self._site = modes, site
         self.solver_name: str = site.config.solver.name
-
-    @cached_property
-    def milp(self) -> ModesMilp:
-        return ModesMilp(self._site, self.modes.layout, limits_switching=False)
 
     def improve(self, search: Search, start: Candidate, *, warm: bool) -> None:
         """Once the limits hold, the effort is in step with that which found `start`."""
@@ -182,7 +176,7 @@ class _Refinement:
         return open_solver(self._refiner.solver_name, base.model)
 
     def _base(self, reference: Candidate, back_off_m: Floats | float = 0.0) -> ShareModel:
-        moves, milp = self._moves, self._refiner.milp
+        moves, milp = self._moves, self._refiner.modes.relaxed.milp
         moves.recentre(reference)
         with self._search.stage("build"):
             return ShareModel(self._search, moves.layout, milp, moves.linear, back_off_m)

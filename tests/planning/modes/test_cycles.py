@@ -42,7 +42,7 @@ def test_a_model_that_was_updated_has_the_optimum_of_a_fresh_one(cascade, solver
     plan = kept.plan(an_hour_later(site, plan), plan)
     kept.model_around(plan)
     updated, fresh = (
-        kept._formulation._solver,
+        kept._formulation._whole.solver,
         open_solver(solver, Planner(site).model_around(plan)),
     )
     optima = [each.solve(Effort(60, gap=1e-7)).objective for each in (updated, fresh)]

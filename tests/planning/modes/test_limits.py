@@ -2,7 +2,10 @@ import itertools
 
 import numpy as np
 
+from milops_rt.control.single_day import single_day_problem
 from milops_rt.network.outcome import State
+from milops_rt.planning.modes.roster import Rosters
+from milops_rt.planning.planner import Planner
 from milops_rt.planning.problem import PumpHistory
 from tests.support.networks import BOOSTER_CONTROLS, CASCADE, changed
 
@@ -50,6 +53,19 @@ def test_run_and_rest_times_hold(cascade, planned):
     spells = [(on, len(list(steps))) for on, steps in itertools.groupby(plan.commands[:, 0] > 0)]
     assert plan.status == "verified" and len(spells) > 3
     assert all(hours >= (3 if on else 2) for on, hours in spells[1:-1])
+
+
+def test_a_roster_allows_no_short_spell_across_the_end_of_a_day_that_repeats(cascade):
+    limits = "pumps.lift.min_run_minutes=180", "pumps.lift.min_rest_minutes=120"
+    site = cascade("horizon.hours=8", *limits)
+    planner = Planner(site)
+    search = planner._search(single_day_problem(site)[0], None)
+    (roster,) = Rosters(search, planner._modes.layout).limited.values()
+    allowed = [on for on in itertools.product((0, 1), repeat=8) if roster.assign(list(on))[1]]
+    assert (1, 1, 1, 0, 0, 1, 1, 1) in allowed
+    for on in allowed:
+        spells = [(state, len(list(steps))) for state, steps in itertools.groupby(on * 3)]
+        assert all(hours >= (3 if state else 2) for state, hours in spells[1:-1]), on
 
 
 def test_what_is_forced_is_obeyed_and_worked_around(two_pumps, planned):

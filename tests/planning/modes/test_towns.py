@@ -9,9 +9,12 @@ import pytest
 
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.planning.estimates import Estimator
+from milops_rt.planning.modes.crew import Crew
+from milops_rt.planning.modes.strategy import Strategy
 from milops_rt.planning.planner import Planner
 
 SHORT = ("solver.name=highs", "horizon.hours=8", "solver.threads=1")
+DAY = "horizon.hours=24"
 TARIFF = f"tariff.hourly={[0.05, 0.05, 0.2, 0.2, 0.1, 0.05, 0.2, 0.1] * 3}"
 
 
@@ -101,6 +104,31 @@ def test_two_cores_repeat_their_plan_and_do_without_a_helper_that_dies(site_from
     (process,) = (each.process for each in planners.pop()._crew.helpers)
     gc.collect()
     assert process.poll() is not None
+
+
+def test_a_rival_s_cheaper_schedule_becomes_the_plan_once_it_is_verified(
+    site_from_text, monkeypatch
+):
+    def planned(threads):
+        site = site_from_text(town(10), *SHORT, TARIFF, DAY, f"solver.threads={threads}")
+        return Planner(site).plan(single_day_problem(site)[0])
+
+    monkeypatch.setattr(Strategy, "_cheapen", lambda self: None)  # in this process alone
+    monkeypatch.setattr(Strategy, "_finish", lambda self: None)
+    alone, helped = planned(1), planned(2)
+    assert helped.status == "verified" and helped.cost < 0.99 * alone.cost
+
+
+def test_helpers_share_the_beams_of_a_town_with_many_stations(site_from_text, monkeypatch):
+    site = site_from_text(town(10), *SHORT, TARIFF, DAY, "solver.threads=2")
+    monkeypatch.setattr("milops_rt.planning.modes.strategy._MANY_STATIONS", 2)
+    problem, planners = single_day_problem(site)[0], [Planner(site), Planner(site)]
+    answers, taken = Crew.answers, []
+    monkeypatch.setattr(Crew, "answers", lambda *given: taken.append(answers(*given)) or taken[-1])
+    first, second = (planner.plan(problem) for planner in planners)
+    assert first.status == "verified" and (first.commands == second.commands).all()
+    assert any(found.changed.any() for batch in taken for found in batch)
+    assert planners[0].plan(problem, first).cost <= first.cost
 
 
 TWINS = """

@@ -146,7 +146,9 @@ def test_a_demand_response_order_takes_every_step_that_it_touches(wells, unruled
     start = unruled.problem.steps[1].start + timedelta(minutes=30)
     cap = PowerCap("both", 0.0, start, start + timedelta(hours=2))
     problem = replace(unruled.problem, circumstances=Circumstances(power_caps=(cap,)))
-    plan = Planner(wells()).plan(problem)
+    forced = np.full(unruled.commands.shape, np.nan)
+    forced[[0, 4], 0] = 1
+    plan = Planner(wells()).plan(replace(problem, forced=forced))
     assert not plan.breaches
     assert (plan.commands[:5].sum(axis=1) > 0).tolist() == [True, False, False, False, True]
 
