@@ -1,6 +1,6 @@
 """A day of warm cycles in a replay, and the same day with every search started cold, on HiGHS.
 
-    python -m benchmarks.cycles CASE.toml [CASE.toml ...] [--cycles 24] [--cold SECONDS]
+    python -m benchmarks.cycles CASE.toml [CASE.toml ...] [--hours 24] [--cold SECONDS]
 
 At the end, the last cycle is planned again with its busiest pump out of service, as after a trip.
 The two days' costs are corrected for the water left in the tanks.
@@ -52,8 +52,8 @@ class AlwaysCold(Planner):
         super()._improve(search, None)
 
 
-def day_cost(site: Site, planner: Planner, cycles: int) -> float:
-    saving = replay(site, (1 + cycles) * site.step_s / 86_400, planner=planner).saving
+def day_cost(site: Site, planner: Planner, hours: float) -> float:
+    saving = replay(site, hours / 24, planner=planner).saving
     return saving.cost - saving.storage_credit
 
 
@@ -62,7 +62,7 @@ def run_case(path: Path, options: argparse.Namespace) -> list[str]:
     settings = ["solver.name=highs", *options.set]
     site = load_site(path, settings)
     planner = Recording(site)
-    cost = day_cost(site, planner, options.cycles)
+    cost = day_cost(site, planner, options.hours)
     times_s, tripped = [plan.stats.seconds for plan in planner.warm], planner.after_a_trip()
     cells = [path.stem, f"{median(times_s):.2f}", f"{max(times_s):.2f}"]
     cells.append(f"{sum(not plan.breaches for plan in planner.warm)} of {len(times_s)}")
@@ -71,13 +71,13 @@ def run_case(path: Path, options: argparse.Namespace) -> list[str]:
     if not options.cold:
         return [*cells, ""]
     site = load_site(path, [*settings, f"solver.time_limit_s={options.cold}"])
-    return [*cells, f"{100 * (cost / day_cost(site, AlwaysCold(site), options.cycles) - 1):+.2f}"]
+    return [*cells, f"{100 * (cost / day_cost(site, AlwaysCold(site), options.hours) - 1):+.2f}"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="+", type=Path)
-    parser.add_argument("--cycles", type=int, default=24, help="after the first, which is cold")
+    parser.add_argument("--hours", type=float, default=24)
     parser.add_argument("--cold", type=float, metavar="SECONDS", help="each cold search's limit")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--processes", type=int, default=1)

@@ -1,10 +1,12 @@
 """One planner's cold and warm figures, each case in a process of its own."""
 
 import multiprocessing
+import re
 import resource
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,11 +34,13 @@ class Figures:
     cold_s: float
     warm_s: float
     peak_mb: float
+    """With the search's helpers."""
 
 
 def measure(site: Site) -> Figures:
     planner, (problem, _) = Planner(site), single_day_problem(site)
     cold = planner.plan(problem)
+    helpers_mb = _helpers_mb()
     warm = planner.plan(_next_step(site, cold), cold)
     return Figures(
         plan_json(site, cold),
@@ -45,7 +49,7 @@ def measure(site: Site) -> Figures:
         cold.stats.best_s,
         cold.stats.seconds,
         warm.stats.seconds,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024 + helpers_mb,
     )
 
 
@@ -62,6 +66,13 @@ def print_header(*cells: str) -> None:
 
 def print_row(cells: Iterable[str]) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def _helpers_mb() -> float:
+    lists = Path("/proc/self/task").glob("*/children")
+    children = [pid for listed in lists for pid in listed.read_text().split()]
+    statuses = " ".join(Path(f"/proc/{pid}/status").read_text() for pid in children)
+    return sum(int(kb) for kb in re.findall(r"VmHWM:\s+(\d+)", statuses)) / 1024
 
 
 def _next_step(site: Site, plan: Plan) -> Problem:

@@ -259,12 +259,12 @@ class BeamSearch:
         def best_of(cells: Floats) -> Ints:
             slots = ((cells @ hashes).astype(np.int64) + duty_keys) & (_SLOTS - 1)
             self._slots[slots[::-1]] = places[::-1]
-            return (self._slots[slots] == places).nonzero()[0]
+            return np.flatnonzero(self._slots[slots] == places)
 
         ranks = np.full(len(order), 2, dtype=np.int8)
         ranks[best_of(cells)] = 1
         ranks[best_of(np.floor(cells / 8))[: width // 2]] = 0
-        return np.asarray(order[ranks.argsort(kind="stable")[:width]])
+        return order[ranks.argsort(kind="stable")[:width]]
 
     def _simulate(self, k: int, starts_m: Floats, states: States) -> None:
         search, layout, bounds = self._search, self._layout, self._search.bounds

@@ -29,7 +29,7 @@ _MANY_STATIONS = 8  # beyond this, rounding them all at once strays too far from
 _WORTH_A_RIVAL = 100  # stations × steps
 _SLOSHING = 0.5
 _MOST_SWEPT_OPTIONS = 64
-_SWEEP_WORK = 2e7  # links × hydraulic solutions
+_SWEEP_WORK = 1.4e7  # links × hydraulic solutions
 _WARM_STEPS = 200  # that a warm cycle simulates while it looks for savings
 _WARM_RADIUS = 0.5  # of a pump's range of speeds
 
@@ -193,7 +193,7 @@ class Strategy:
         choices = math.prod(len(options) for options in self._layout.station_options)
         work = solutions * choices * (len(network.links) + 100)
         widest = min(max(int(_SWEEP_WORK / work), 8), 800)
-        for width in (widest // 16, widest):
+        for width in (widest // 11, widest):
             self._descent.by_sweep(max(width, 4))
             self._descent.resample()
             if self._warm and self._current.holds:

@@ -1,13 +1,16 @@
 """A dynamic programme on the simulator, for networks that no linear model predicts well.
 
 Tanks joined by short mains slosh, so that a step's effect depends on everything before it. This
-search simulates every choice from every state, and keeps the cheapest states at each stored volume.
+search simulates every choice from every state, and keeps the cheapest states at each stored volume,
+and more of them near the volume of a reference that holds.
 """
 
 import numpy as np
 
 from milops_rt.arrays import Floats, Ints
 from milops_rt.planning.modes.beam import HASH, BeamSearch, States
+
+_NEAR = 0.15  # of the range of volumes: so far from the reference's, half as many states are kept
 
 
 class SweepSearch(BeamSearch):
@@ -30,9 +33,9 @@ class SweepSearch(BeamSearch):
         used = np.unique(wear.round(9), return_inverse=True)[1]
         if rules := self._guide.rules:
             wear = wear + rules.outlook(k, states.carried, self._guide.leaning.pull)[0]
-        return states.take(self._cheapest_by_volume(states, wear, used))
+        return states.take(self._cheapest_by_volume(k, states, wear, used))
 
-    def _cheapest_by_volume(self, states: States, wear: Floats, used: Ints) -> Ints:
+    def _cheapest_by_volume(self, k: int, states: States, wear: Floats, used: Ints) -> Ints:
         """States compete only with those that have `used` as many starts."""
         width = self._beam.width
         areas_m2 = np.array([tank.mean_area_m2 for tank in self._search.site.network.tanks])
@@ -52,9 +55,11 @@ class SweepSearch(BeamSearch):
         cells = np.floor(levels_m[rows] / self._guide.strides_m / self._beam.cell)
         distinct = _places(cells.astype(np.int64) @ HASH[:tanks] + duty_keys) == 0
         rows, strata = rows[distinct], (volumes[distinct] * np.sqrt(width)).astype(np.int64)
-        kept: Ints = rows[
-            np.argsort(_places(strata * len(used) + used[rows]), kind="stable")[:width]
-        ]
+        ranks = _places(strata * len(used) + used[rows]) + 0.5
+        if (reference := self._linear.reference).holds:
+            away_m3 = (levels_m[rows] - reference.outcome.levels_m[k]) @ areas_m2
+            ranks *= 1 + (away_m3 / (_NEAR * max(np.ptp(volumes_m3), 1e-9))) ** 2
+        kept: Ints = rows[np.argsort(ranks, kind="stable")[:width]]
         return kept
 
 
