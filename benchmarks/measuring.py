@@ -40,7 +40,7 @@ class Figures:
 def measure(site: Site) -> Figures:
     planner, (problem, _) = Planner(site), single_day_problem(site)
     cold = planner.plan(problem)
-    helpers_mb = _helpers_mb()
+    helpers_mb = _helpers_mb(planner)
     warm = planner.plan(_next_step(site, cold), cold)
     return Figures(
         plan_json(site, cold),
@@ -68,9 +68,8 @@ def print_row(cells: Iterable[str]) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def _helpers_mb() -> float:
-    lists = Path("/proc/self/task").glob("*/children")
-    children = [pid for listed in lists for pid in listed.read_text().split()]
+def _helpers_mb(planner: Planner) -> float:
+    children = [helper.process.pid for helper in planner._crew.helpers]
     statuses = " ".join(Path(f"/proc/{pid}/status").read_text() for pid in children)
     return sum(int(kb) for kb in re.findall(r"VmHWM:\s+(\d+)", statuses)) / 1024
 
