@@ -53,8 +53,6 @@ class Moves:
         self._sampler = Sampler(search, layout, self.estimator)
         self._rosters = Rosters(search, layout)
         self._starts = StartCosts(search, layout)
-        self.bound = -np.inf
-        """Of the last relaxation with nothing held."""
 
     def resample(
         self, reference: Candidate, radius: float = 1.0, *, keep_modes: bool = False
@@ -129,8 +127,6 @@ class Moves:
         bound = solution.objective / DAY_COST + _STARTS_NEEDED * self._starts.of(
             linear.choice.modes
         )
-        if free is None:
-            self.bound = bound
         return Relaxation(
             milp.weights(solution.values),
             milp.levels_m(solution.values),

@@ -9,11 +9,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from functools import partial
-from itertools import cycle, islice
+from itertools import takewhile
 
 import numpy as np
 
-from milops_rt.arrays import Bools
 from milops_rt.planning.modes.crew import Beams, Begin, Crew, Found, Resample, Rival, threads
 from milops_rt.planning.modes.descent import Descent
 from milops_rt.planning.modes.moves import Moves
@@ -97,28 +96,20 @@ class Strategy:
 
     def _update(self) -> None:
         """Make last cycle's plan hold, then leave the next hours' margins, and only then save."""
-        descent, search, places, failures = self._descent, self._search, self._descent.places, 0
+        descent, search, places = self._descent, self._search, self._descent.places
         if self._layout.has_variable_speed:
             descent.by_speeds()
         self._mend(patience=1)
         if not self._current.holds and not self._many:
             descent.by_rounding()
         self._mend(patience=2)
-        trials = max(_WARM_STEPS / len(search.problem.steps), 5)
+        trials = max(_WARM_STEPS / len(search.problem.steps), 7)
         # On a large network mending counts too, so that setpoints follow a pump's trip soon.
         last_trial = 2 * trials if self._many else search.simulations + trials
         for station in places.urgent(self._current)[: 4 if self._many else 2]:
             if station in places.urgent(self._current):
                 descent.by_beam(places.around(station, 1), 30)
-        if not self._many:
-            descent.by_beam(None, 50)
-        stations = enumerate(cycle(places.weighty(self._stations)))
-        while search.simulations < last_trial and failures <= self._stations // 2:
-            if self._gap() < _TIGHT:
-                return
-            before, batch = self._current, islice(stations, self._team.at_once)
-            self._try([places.around(station, 2 - n % 2) for n, station in batch], 40)
-            failures = 0 if self._gain(before) > _WORTHWHILE else failures + self._team.at_once
+        self._round(40 if self._many else 70, last_trial)
 
     def _mend(self, patience: int) -> None:
         """Free the stations that can mend a broken limit, until it holds or nothing helps."""
@@ -132,7 +123,7 @@ class Strategy:
             if sum(self._current.harms) > 0.9 * sum(before.harms):
                 failures += 1
                 self._resample()
-                if self._gap(anew=True) < _LOOSE:  # not even the relaxation holds the limits
+                if self._gap() < _LOOSE:  # not even the relaxation holds the limits
                     return
 
     def _mending_moves(self, failures: int) -> Iterator[Callable[[], None]]:
@@ -159,28 +150,32 @@ class Strategy:
             )
 
     def _cheapen(self) -> None:
-        """Rounds of stations alone and in pairs, until several rounds in a row have failed."""
-        descent, places, failures = self._descent, self._descent.places, 0
-        while (gap := self._gap(anew=True)) > _TIGHT and failures < (2 if gap < _LOOSE else 3):
-            before, width = self._current, 35 * (2 + failures)
-            order = places.weighty(min(self._stations, _MANY_STATIONS))
-            sizes = range(1, min(self._stations, 2) + 1)
-            self._try([places.around(station, n) for n in sizes for station in order], width)
-            if self._few:
-                descent.by_milp(places.sized(order[0], 2, 12), 20)
+        """Until several rounds in a row have failed."""
+        failures = 0
+        while (gap := self._gap()) > _TIGHT and failures < (2 if gap < _LOOSE else 3):
+            before = self._current
+            self._round(35 * (2 + failures))
             failures = 0 if self._gain(before) > _WORTHWHILE else failures + 1
             if self._gain(before) > _MOVED or not self._many:
                 self._resample()
 
+    def _round(self, width: int, last_trial: float = math.inf) -> None:
+        """A beam for each station alone, and then for each with a neighbour."""
+        descent, places = self._descent, self._descent.places
+        order = places.weighty(min(self._stations, _MANY_STATIONS))
+        sizes = range(1, min(self._stations, 2) + 1)
+        frees = [places.around(station, size) for size in sizes for station in order]
+        afforded = takewhile(lambda _: self._search.simulations < last_trial, frees)
+        if self._many:
+            self._team.share(afforded, width)
+        else:  # most of these beams overlap, so helpers would undo one another's gains
+            for free in afforded:
+                descent.by_beam(free, width)
+        if self._few:
+            descent.by_milp(places.sized(order[0], 2, 12), 20)
+
     def _resample(self) -> None:
         (self._team if self._many else self._descent).resample()
-
-    def _try(self, places: list[Bools], width: int) -> None:
-        """Where stations are not many, most beams overlap, and would undo one another's gains."""
-        if self._many:
-            return self._team.share(places, width)
-        for free in places:
-            self._descent.by_beam(free, width)
 
     def _sloshes(self) -> bool:
         stiffness = [probe.response.stiffness for probe in self._moves.linear.samples.probes]
@@ -211,10 +206,8 @@ class Strategy:
     def _gain(self, before: Candidate) -> float:
         return (before.merit - self._current.merit) / max(abs(before.merit), 1e-3)
 
-    def _gap(self, *, anew: bool = False) -> float:
+    def _gap(self) -> float:
         """How far the current schedule is above the relaxation's bound."""
-        if anew:
-            self._moves.recentre(self._current)
-            self._moves.relax()
-        merit = self._current.merit
-        return (merit - self._moves.bound) / max(abs(merit), 1e-3)
+        self._moves.recentre(self._current)
+        merit, relaxation = self._current.merit, self._moves.relax()
+        return (merit - relaxation.bound) / max(abs(merit), 1e-3) if relaxation else math.inf

@@ -1,7 +1,7 @@
 """A descent with helpers: who tries what, and how their results are joined."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
 
@@ -19,17 +19,12 @@ class Team:
     def __init__(self, descent: Descent, crew: Crew) -> None:
         self._descent, self._crew, self._search = descent, crew, descent.moves.search
 
-    @property
-    def at_once(self) -> int:
-        """How many beams keep everyone busy."""
-        return 1 + _BEAMS * len(self._crew.helpers)
-
     def resample(self) -> None:
         if not self._descent.is_sampled:
             self._crew.tell(Resample(self._descent.current))
             self._descent.resample()
 
-    def share(self, places: Sequence[Bools], width: int) -> None:
+    def share(self, places: Iterable[Bools], width: int) -> None:
         """A beam in each place. Helpers have their next before we look at their last."""
         descent, crew, waiting, arrived = self._descent, self._crew, iter(places), list[Found]()
         for own in waiting:
