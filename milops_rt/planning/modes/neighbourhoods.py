@@ -25,7 +25,7 @@ class Neighbourhoods:
         self._sway: Floats = sway / np.maximum(sway.max(axis=0), 1e-9)
         """Likewise, by station and gauge."""
         self._coupling = self._influence @ self._influence.T + self._sway @ self._sway.T + 1e-3
-        self._layout, self._samples = layout, linear.samples
+        self._layout, self._lifts_m = layout, linear.samples.of_options.pressures_m
         costs = layout.spans(linear.of_options.cost)
         self._weights = np.sqrt(np.maximum(costs / max(costs.max(), 1e-9), 0.01))
 
@@ -86,7 +86,7 @@ class Neighbourhoods:
 
     def _lifts(self, node: int) -> Floats:
         """By station, against the one that moves the node's pressure most."""
-        lifts_m = self._layout.spans(self._samples.of_options.pressures_m[..., node])
+        lifts_m = self._layout.spans(self._lifts_m[..., node])
         return np.asarray(lifts_m / max(lifts_m.max(), 1e-9))
 
     def _blame(self, candidate: Candidate) -> Floats:

@@ -34,10 +34,15 @@ class Effects:
         return cls(levels_m, cost, power_kw, pressures_m, readings)
 
     @cached_property
-    def rows(self) -> Floats:
-        """Levels, cost, power, readings and pressures side by side, as a probe gives them."""
+    def totals(self) -> Floats:
+        """Levels, cost, power and readings side by side."""
         scalars = self.cost[..., None], self.power_kw[..., None]
-        return np.concatenate([self.levels_m, *scalars, self.readings, self.pressures_m], axis=-1)
+        return np.concatenate([self.levels_m, *scalars, self.readings], axis=-1)
+
+    @cached_property
+    def rows(self) -> Floats:
+        """With the pressures after them, as a probe gives them."""
+        return np.concatenate([self.totals, self.pressures_m], axis=-1)
 
     def store(self, k: int, causes: Ints, rows: Floats, negligible_m: float) -> None:
         """From the five kinds side by side. Dropping EPANET's noise keeps the MILP sparse."""
@@ -83,7 +88,7 @@ class Samples:
             asked, nodes = options[list(new.values())], self.probes[k].response.nodes
             commands = layout.leading(layout.option_mode[asked], self.throttles[k, asked])
             effects = self.probes[k].effects(commands)
-            effects[:, :nodes] -= self.of_options.rows[k, :, :nodes][asked].sum(axis=1)
+            effects[:, :nodes] -= self.of_options.totals[k, asked].sum(axis=1)
             known.update(zip(new, effects, strict=True))
         places = dict(zip(distinct, range(len(distinct)), strict=True))
         return np.array([known[key] for key in distinct]), [places[key] for key in keys]
