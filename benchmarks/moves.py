@@ -69,9 +69,8 @@ def main() -> None:
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     options, ledger = parser.parse_args(), Ledger()
     for ledger.case in options.names:
-        site = load_site(
-            options.folder / f"{ledger.case}.toml", ["solver.name=highs", *options.set]
-        )
+        settings = ["solver.name=highs", "solver.threads=1", *options.set]
+        site = load_site(options.folder / f"{ledger.case}.toml", settings)
         Planner(site).plan(single_day_problem(site)[0])
     print_header("Move", "Tries", "Processor, s", "Mends", "Mean saving, %", "Best saving, %")
     for (holds, label), account in sorted(ledger.accounts.items()):
