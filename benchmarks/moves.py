@@ -1,16 +1,17 @@
 """What each move of the search earns, over the cold plans of some cases, on HiGHS.
 
-    python -m benchmarks.moves FOLDER NAME [NAME ...] [--set KEY=VALUE]
+    python -m benchmarks.moves FOLDER NAME [NAME ...] [--trips] [--set KEY=VALUE]
 
 A move that starts from a schedule which holds is credited with the share of the objective that it
 saves. One that starts from a broken schedule counts as a mend if it removes a tenth of the harm.
+With `--trips`, each plan is mended after each pump in turn has missed its first steps of work.
 """
 
 import argparse
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -66,12 +67,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="+")
+    parser.add_argument("--trips", action="store_true")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     options, ledger = parser.parse_args(), Ledger()
     for ledger.case in options.names:
         settings = ["solver.name=highs", "solver.threads=1", *options.set]
         site = load_site(options.folder / f"{ledger.case}.toml", settings)
-        Planner(site).plan(single_day_problem(site)[0])
+        planner = Planner(site)
+        plan = planner.plan(single_day_problem(site)[0])
+        for column in range(len(site.pumps) * options.trips):
+            forced = np.full(plan.commands.shape, np.nan)
+            forced[np.flatnonzero(plan.commands[:, column])[:3], column] = 0
+            planner.plan(replace(plan.problem, forced=forced), plan)
     print_header("Move", "Tries", "Processor, s", "Mends", "Mean saving, %", "Best saving, %")
     for (holds, label), account in sorted(ledger.accounts.items()):
         savings = [100 * account.savings[name] for name in options.names]

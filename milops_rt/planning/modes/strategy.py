@@ -145,7 +145,6 @@ class Strategy:
                 )
         yield partial(descent.by_beam, places.around(culprit(), 5, 0.4), width)
         if not self._many:
-            yield partial(descent.by_beam, places.around(culprit(), 3), width // 4, exact=True)
             yield partial(
                 descent.by_milp, places.sized(culprit(), 2, 24 * min(1 + failures, 2)), 20
             )
