@@ -65,6 +65,7 @@ class Found:
     """By column."""
     merit: float
     simulations: int
+    timed_out: bool
 
 
 def threads(site: Site, *, large: bool) -> int:

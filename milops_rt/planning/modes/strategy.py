@@ -7,7 +7,7 @@ is repeatable.
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from functools import partial
 from itertools import takewhile
 
@@ -18,7 +18,7 @@ from milops_rt.planning.modes.descent import Descent
 from milops_rt.planning.modes.moves import Moves
 from milops_rt.planning.modes.sweep import WIDE
 from milops_rt.planning.modes.team import Team
-from milops_rt.planning.search import Candidate, OutOfTime
+from milops_rt.planning.search import Candidate
 
 _WORTHWHILE = 1e-3  # of the merit: a round that gains less has failed
 _MOVED = 0.01  # of the merit: after gaining so much, a large network is sampled again
@@ -78,11 +78,12 @@ class Strategy:
         else:
             search.best = start
             search.time_limit_s = search.elapsed_s + errand.deadline - time.time()
-            with suppress(OutOfTime):
+            with search.allowing(1.0):
                 self._cheapen()
         found = self._current
         changed = (found.commands != start.commands).any(axis=0)
-        return Found(found.commands, changed, found.merit, search.simulations - simulations)
+        simulations = search.simulations - simulations
+        return Found(found.commands, changed, found.merit, simulations, search.stats.timed_out)
 
     @property
     def _current(self) -> Candidate:

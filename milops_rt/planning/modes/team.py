@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -47,7 +48,9 @@ class Team:
         try:
             yield
         finally:  # also when the time is up
-            self._join(crew.answers(search))
+            self._join(answers := crew.answers(search))
+        if any(found.timed_out for found in answers):  # so the plan is known not to be repeatable
+            search.stats = replace(search.stats, timed_out=True)
 
     def _seed(self) -> int:
         return int(self._descent.random.integers(2**32))
