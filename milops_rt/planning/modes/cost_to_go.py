@@ -44,7 +44,7 @@ class Leaning:
     cushion: float = 0.0
     """How far to keep from the tanks' limits where that is cheap, in strides."""
     corrects: bool = False
-    """Keep to the reference in place of the relaxation, which was solved around another one."""
+    """Keep to the reference in place of the relaxation, whose water values alone are used."""
 
 
 class CostToGo:

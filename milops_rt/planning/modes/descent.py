@@ -103,11 +103,11 @@ class Descent:
         def move(attempt: int) -> Candidate | None:
             if not attempt:
                 return moves.round(free, relaxation, leaning, Beam(width, exact))
-            missed, wider = moves.linear.reference, free
-            if free is not None and not missed.holds:
-                wider = free | self.places.around(self.places.culprit(missed), 1)
             gently = replace(leaning, stay=_CORRECTING_STAYS[attempt - 1], corrects=True)
-            return moves.round(wider, relaxation, gently, Beam(width))
+            if free is None or (missed := moves.linear.reference).holds:
+                return moves.round(free, relaxation, gently, Beam(width))
+            wider = free | self.places.around(self.places.culprit(missed), 1)
+            return moves.round(wider, moves.relax(wider, None, gently.stay), gently, Beam(width))
 
         self._chase(move, 1 if exact else 1 + len(_CORRECTING_STAYS))
 
