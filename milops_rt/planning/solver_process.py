@@ -16,6 +16,7 @@ def main() -> None:
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # solvers print banners
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the search has other uses for the cores
 
     import structlog
 

@@ -20,7 +20,7 @@ NEGLIGIBLE = 2e-4  # of a day's cost
 _SPEED_BACK_OFF_M = 2e-4
 _MENDING_STAYS = (0.45, 0.9, 1.8, 3.0)
 _CORRECTING_STAYS = (0.15, 0.45)
-_NO_ROOM = 2e-3  # of the merit: a beam is not tried where even its relaxation gains less
+_NO_ROOM = 2e-3  # of the cost: a beam is not tried where even its relaxation gains less
 _MOST_LET_DOWN = 4  # estimates that seem to hold and do not, while nothing holds
 _TURN_WIDTH = 30
 _MISSED_M = 0.02
@@ -57,8 +57,8 @@ class Descent:
         moves = self.moves
         moves.recentre(self.current)
         for attempt in range(4):
-            rough = attempt < 2
-            beam, leaning = Beam(100 if rough else 20, not rough), Leaning(cushion=0.03 * rough)
+            beam = Beam(100) if attempt < 2 else Beam(20, exact=True)
+            leaning = Leaning(cushion=0.0 if beam.exact else 0.03)
             if not (found := moves.round(None, moves.relax(), leaning, beam)):
                 return
             found = self.offer(self._settled(found))
@@ -85,26 +85,25 @@ class Descent:
             elif sum(found.harms) > 0.9 * sum(before.harms) and stay > _MENDING_STAYS[0]:
                 return
 
-    def by_beam(self, free: Bools | None, width: int, *, exact: bool = False) -> None:
+    def by_beam(self, free: Bools, width: int, *, exact: bool = False) -> None:
         """Round the relaxation over the `free` steps and stations, and correct a near miss."""
-        moves, random, merit = self.moves, self.random, self.current.merit
-        moves.recentre(self.current)
+        moves, random, current = self.moves, self.random, self.current
+        moves.recentre(current)
         relaxation = moves.relax(free)
-        if relaxation is None or (
-            self.current.holds and merit - relaxation.bound < _NO_ROOM * abs(merit)
-        ):
+        least_gain = _NO_ROOM * abs(current.merit - current.margins)
+        if relaxation is None or (current.holds and current.merit - relaxation.bound < least_gain):
             return
         leaning = Leaning(
             pull=10 ** random.uniform(-1.7, -0.3),
             stay=random.choice((0.0, 0.03)),
-            cushion=random.choice((0.0, 0.0, 0.03) if self.current.holds else (0.03, 0.06, 0.12)),
+            cushion=random.choice((0.0, 0.0, 0.03) if current.holds else (0.03, 0.06, 0.12)),
         )
 
         def move(attempt: int) -> Candidate | None:
             if not attempt:
                 return moves.round(free, relaxation, leaning, Beam(width, exact))
             gently = replace(leaning, stay=_CORRECTING_STAYS[attempt - 1], corrects=True)
-            if free is None or (missed := moves.linear.reference).holds:
+            if (missed := moves.linear.reference).holds:
                 return moves.round(free, relaxation, gently, Beam(width))
             wider = free | self.places.around(self.places.culprit(missed), 1)
             return moves.round(wider, moves.relax(wider, None, gently.stay), gently, Beam(width))
