@@ -118,6 +118,6 @@ class SolverConfig(Section):
     time_limit_s: float = Field(60.0, gt=0, le=86400)
     """Budget for one whole plan: sampling, solving and verifying."""
     threads: int | None = Field(None, ge=1, le=64)
-    """Cores for one search. By default all, up to four, with over eight stations; else one."""
+    """Cores for one search. By default all, up to four, where the network has work for them."""
     pipe_segments: int = Field(3, ge=3, le=15)
     """`piecewise` only: straight segments in each pipe's head-loss curve."""
