@@ -20,6 +20,7 @@ from milops_rt.planning.modes.start_costs import StartCosts
 from milops_rt.planning.search import Search
 
 HASH = np.random.default_rng(0).integers(1, 2**30, size=1024)
+"""Weights that turn a row of whole numbers into one key."""
 _SLOTS = 2**16
 
 

@@ -6,7 +6,8 @@ from functools import cached_property
 from milops_rt.planning.blocks.switching import needs_switching_rows
 from milops_rt.planning.modes.crew import Begin, Crew, Errand, Found
 from milops_rt.planning.modes.layout import Layout, units_of
-from milops_rt.planning.modes.moves import Moves, Programme
+from milops_rt.planning.modes.moves import Moves
+from milops_rt.planning.modes.programme import Programme
 from milops_rt.planning.modes.stations import find_stations
 from milops_rt.planning.modes.strategy import Strategy
 from milops_rt.planning.search import Candidate, Search

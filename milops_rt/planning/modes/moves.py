@@ -1,7 +1,5 @@
 """The ways of getting from one schedule to a better one."""
 
-from functools import cached_property
-
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
@@ -15,28 +13,15 @@ from milops_rt.planning.modes.layout import Layout
 from milops_rt.planning.modes.linear import LinearModel, linearise
 from milops_rt.planning.modes.milp import ModesMilp
 from milops_rt.planning.modes.probe import DEEPEST_M
+from milops_rt.planning.modes.programme import Programme
 from milops_rt.planning.modes.roster import Rosters
 from milops_rt.planning.modes.samples import choice_from
 from milops_rt.planning.modes.sampling import Sampler
 from milops_rt.planning.modes.start_costs import StartCosts
 from milops_rt.planning.search import Candidate, Search
-from milops_rt.site.model import Site
 from milops_rt.solvers.interface import Effort, Solver
-from milops_rt.solvers.selection import open_solver
 
 _STARTS_NEEDED = 0.7  # of the reference's; the relaxation needs none, since it may blend modes
-
-
-class Programme:
-    """A model, and the solver's copy of it."""
-
-    def __init__(self, site: Site, layout: Layout, *, limits_switching: bool) -> None:
-        self.milp = ModesMilp(site, layout, limits_switching=limits_switching)
-        self._solver_name = site.config.solver.name
-
-    @cached_property
-    def solver(self) -> Solver:
-        return open_solver(self._solver_name, self.milp.model)
 
 
 class Moves:
@@ -124,15 +109,12 @@ class Moves:
         solution = self.search.relax(solver)
         if solution.values is None or solution.row_duals is None or solution.objective is None:
             return None
-        bound = solution.objective / DAY_COST + _STARTS_NEEDED * self._starts.of(
-            linear.choice.modes
-        )
         return Relaxation(
             milp.weights(solution.values),
             milp.levels_m(solution.values),
             milp.water_values(solution.row_duals),
             milp.rules.relaxed(solution.values, solution.row_duals),
-            bound,
+            solution.objective / DAY_COST + _STARTS_NEEDED * self._starts.of(linear.choice.modes),
         )
 
     def round(

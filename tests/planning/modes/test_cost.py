@@ -66,11 +66,16 @@ def test_a_switching_cost_buys_fewer_starts(cascade, planned):
     assert starts(planned(cascade(zigzag))) > 8
 
 
-def test_tanks_that_slosh_through_a_short_main_are_planned(site_from_text, planned):
+def test_tanks_that_slosh_through_a_short_main_are_planned(site_from_text, planned, monkeypatch):
     text = changed(
         CASCADE,
         (" high 60", " twin 30 2 0 5 8 0\n high 60"),
         ("[PUMPS]", " tie low twin 300 135 120\n[PUMPS]"),
         ("Hydraulic Timestep 0:15", "Hydraulic Timestep 1:00"),
     )
-    assert planned(site_from_text(text, "horizon.hours=8")).status == "verified"
+    site = site_from_text(text, "horizon.hours=8")
+    wide = planned(site)
+    monkeypatch.setattr("milops_rt.planning.modes.strategy._SWEEP_WORK", 1)  # as on a large network
+    narrow = planned(site)
+    assert wide.status == narrow.status == "verified"
+    assert narrow.cost == pytest.approx(wide.cost, rel=0.01)
