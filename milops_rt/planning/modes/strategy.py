@@ -16,7 +16,6 @@ import numpy as np
 from milops_rt.planning.modes.crew import Beams, Begin, Crew, Found, Resample, Rival, threads
 from milops_rt.planning.modes.descent import Descent
 from milops_rt.planning.modes.moves import Moves
-from milops_rt.planning.modes.sweep import WIDE
 from milops_rt.planning.modes.team import Team
 from milops_rt.planning.search import Candidate
 
@@ -195,7 +194,7 @@ class Strategy:
             if self._warm and self._current.holds:
                 break
         self._mend(patience=1)
-        if widest < WIDE and not self._warm:
+        if not self._warm:
             self._cheapen()
 
     def _finish(self) -> None:

@@ -10,8 +10,7 @@ import numpy as np
 from milops_rt.arrays import Floats, Ints
 from milops_rt.planning.modes.beam import HASH, BeamSearch, States
 
-WIDE = 100
-"""A sweep of fewer states than this comes nowhere near the best schedule."""
+_WIDE = 100  # a sweep of fewer states comes nowhere near the best schedule
 _NEAR = 0.15  # of the range of volumes: so far from the reference's, half as many states are kept
 
 
@@ -58,7 +57,7 @@ class SweepSearch(BeamSearch):
         distinct = _places(cells.astype(np.int64) @ HASH[:tanks] + duty_keys) == 0
         rows, strata = rows[distinct], (volumes[distinct] * np.sqrt(width)).astype(np.int64)
         ranks = _places(strata * len(used) + used[rows]) + 0.5
-        if (reference := self._linear.reference).holds and width >= WIDE:
+        if (reference := self._linear.reference).holds and width >= _WIDE:
             away_m3 = (levels_m[rows] - reference.outcome.levels_m[k]) @ areas_m2
             ranks *= 1 + (away_m3 / (_NEAR * max(np.ptp(volumes_m3), 1e-9))) ** 2
         kept: Ints = rows[np.argsort(ranks, kind="stable")[:width]]

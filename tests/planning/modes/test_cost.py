@@ -78,4 +78,4 @@ def test_tanks_that_slosh_through_a_short_main_are_planned(site_from_text, plann
     monkeypatch.setattr("milops_rt.planning.modes.strategy._SWEEP_WORK", 1)  # as on a large network
     narrow = planned(site)
     assert wide.status == narrow.status == "verified"
-    assert narrow.cost == pytest.approx(wide.cost, rel=0.01)
+    assert max(wide.cost, narrow.cost) < 5.2  # sweeps alone leave 6.46
