@@ -171,7 +171,7 @@ class Strategy:
         else:  # most of these beams overlap, so helpers would undo one another's gains
             for free in afforded:
                 descent.by_beam(free, width)
-        if self._few:
+        if self._few and not self._warm:
             descent.by_milp(places.sized(order[0], 2, 12), 20)
 
     def _resample(self) -> None:
