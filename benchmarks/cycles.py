@@ -1,9 +1,9 @@
-"""A day of warm cycles in a replay, and the same day with every search started cold, on HiGHS.
+"""A day of warm cycles in a replay, against searches that start cold, on HiGHS.
 
-    python -m benchmarks.cycles CASE.toml [CASE.toml ...] [--hours 24] [--cold SECONDS]
+    python -m benchmarks.cycles CASE.toml [CASE.toml ...] [--hours 24] [--cold SECONDS [--cold-day]]
 
 At the end, the last cycle is planned again with its busiest pump out of service, as after a trip.
-The two days' costs are corrected for the water left in the tanks.
+A day's cost is corrected for the water left in the tanks.
 """
 
 import argparse
@@ -29,13 +29,14 @@ class Recording(Planner):
     def __init__(self, site: Site) -> None:
         super().__init__(site)
         self.warm: list[Plan] = []
+        self.objectives: list[tuple[Problem, Plan, float]] = []
+        """Of each search that had a last plan, with its problem and that plan."""
 
-    def plan(
-        self, problem: Problem, previous: Plan | None = None, time_limit_s: float | None = None
-    ) -> Plan:
-        plan = super().plan(problem, previous, time_limit_s)
-        if previous is not None:
+    def _run(self, search: Search, previous: Plan | None) -> Plan:
+        plan = super()._run(search, previous)
+        if previous is not None and search.best is not None:
             self.warm.append(plan)
+            self.objectives.append((search.problem, previous, search.best.objective))
         return plan
 
     def after_a_trip(self) -> Plan:
@@ -45,7 +46,7 @@ class Recording(Planner):
         return super().plan(replace(last.problem, forced=forced), last)
 
 
-class AlwaysCold(Planner):
+class AlwaysCold(Recording):
     """It has the same margins and value of water as a warm search, but not the last schedule."""
 
     def _improve(self, search: Search, previous: Plan | None) -> None:
@@ -55,6 +56,14 @@ class AlwaysCold(Planner):
 def day_cost(site: Site, planner: Planner, hours: float) -> float:
     saving = replay(site, hours / 24, planner=planner).saving
     return saving.cost - saving.storage_credit
+
+
+def over_cold(site: Site, warm: list[tuple[Problem, Plan, float]]) -> float:
+    """The objectives of about eight of the warm searches, over cold ones of the same problems."""
+    cold, some = AlwaysCold(site), warm[:: max(len(warm) // 8, 1)]
+    for problem, previous, _ in some:
+        cold.plan(problem, previous)
+    return sum(each[2] for each in some) / sum(each[2] for each in cold.objectives) - 1
 
 
 def run_case(path: Path, options: argparse.Namespace) -> list[str]:
@@ -69,8 +78,11 @@ def run_case(path: Path, options: argparse.Namespace) -> list[str]:
     cells.append(f"{tripped.stats.seconds:.1f}" + " (limits broken)" * bool(tripped.breaches))
     cells.append(f"{cost:,.2f}")
     if not options.cold:
-        return [*cells, ""]
+        return [*cells, "", ""]
     site = load_site(path, [*settings, f"solver.time_limit_s={options.cold}"])
+    cells.append(f"{100 * over_cold(site, planner.objectives[:-1]):+.2f}")
+    if not options.cold_day:
+        return [*cells, ""]
     return [*cells, f"{100 * (cost / day_cost(site, AlwaysCold(site), options.hours) - 1):+.2f}"]
 
 
@@ -79,11 +91,12 @@ def main() -> None:
     parser.add_argument("cases", nargs="+", type=Path)
     parser.add_argument("--hours", type=float, default=24)
     parser.add_argument("--cold", type=float, metavar="SECONDS", help="each cold search's limit")
+    parser.add_argument("--cold-day", action="store_true", help="replay with cold searches too")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--processes", type=int, default=1)
     options = parser.parse_args()
     times = ("Median, s", "Worst, s", "Verified", "After a trip, s")
-    print_header("Case", *times, "Cost", "Over the cold day, %")
+    print_header("Case", *times, "Cost", "Objective over cold, %", "Cost over cold day, %")
     runs = [(path, options) for path in options.cases]
     for cells in in_fresh_processes(run_case, runs, options.processes):
         print_row(cells)
