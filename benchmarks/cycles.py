@@ -72,15 +72,16 @@ def run_case(path: Path, options: argparse.Namespace) -> list[str]:
     site = load_site(path, settings)
     planner = Recording(site)
     cost = day_cost(site, planner, options.hours)
-    times_s, tripped = [plan.stats.seconds for plan in planner.warm], planner.after_a_trip()
+    plans, objectives, tripped = [*planner.warm], [*planner.objectives], planner.after_a_trip()
+    times_s = [plan.stats.seconds for plan in plans]
     cells = [path.stem, f"{median(times_s):.2f}", f"{max(times_s):.2f}"]
-    cells.append(f"{sum(not plan.breaches for plan in planner.warm)} of {len(times_s)}")
+    cells.append(f"{sum(not plan.breaches for plan in plans)} of {len(times_s)}")
     cells.append(f"{tripped.stats.seconds:.1f}" + " (limits broken)" * bool(tripped.breaches))
     cells.append(f"{cost:,.2f}")
     if not options.cold:
         return [*cells, "", ""]
     site = load_site(path, [*settings, f"solver.time_limit_s={options.cold}"])
-    cells.append(f"{100 * over_cold(site, planner.objectives[:-1]):+.2f}")
+    cells.append(f"{100 * over_cold(site, objectives):+.2f}")
     if not options.cold_day:
         return [*cells, ""]
     return [*cells, f"{100 * (cost / day_cost(site, AlwaysCold(site), options.hours) - 1):+.2f}"]
