@@ -8,7 +8,7 @@ import os
 import weakref
 from collections.abc import Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import structlog
 
@@ -113,6 +113,7 @@ class Crew:
                 with search.stage("search"):
                     error = future.exception(min(max(search.left_s, 0), _LONGEST_WAIT_S))
             except TimeoutError:
+                search.stats = replace(search.stats, timed_out=True)
                 break
             if isinstance(answer := error or future.result(), Found):
                 found.append(answer)
