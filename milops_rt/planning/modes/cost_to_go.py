@@ -60,10 +60,12 @@ class CostToGo:
         leaning: Leaning,
         turn: Turn | None = None,
     ) -> None:
-        self.weights, self.allowed, self.leaning = relaxation.weights, allowed, leaning
-        self._centres_m, water_values = relaxation.levels_m, relaxation.water_values
-        if leaning.corrects:
-            self.weights, self._centres_m = linear.weights, linear.reference.outcome.levels_m
+        self.allowed, self.leaning, water_values = allowed, leaning, relaxation.water_values
+        # The rules' guide is built on the relaxation's blend, so a correction keeps that too.
+        self.weights = (
+            linear.weights if leaning.corrects and not search.rules else relaxation.weights
+        )
+        self._centres_m = (linear.reference.outcome if leaning.corrects else relaxation).levels_m
         slopes, self._bounds = linear.of_levels, search.bounds
         self._values = np.zeros_like(water_values)
         self._values[:-1] = np.einsum("kst,kt->ks", slopes.levels_m[1:], water_values[1:])
@@ -71,10 +73,7 @@ class CostToGo:
         self.rules: RuleGuide | None = None
         if search.rules:
             relaxed = relaxation.rules
-            self.rules = RuleGuide(
-                search.rules, layout, linear, allowed, relaxation.weights, relaxed
-            )
-            self.weights = relaxation.weights
+            self.rules = RuleGuide(search.rules, layout, linear, allowed, self.weights, relaxed)
             prices = relaxed.gauge_prices
             self._values[:-1] += np.einsum("ktg,kg->kt", slopes.readings[1:], prices[1:])
         self.blended: Bools = turn.later if turn else np.zeros(len(layout.stations), dtype=bool)
