@@ -18,11 +18,11 @@ from benchmarks.measuring import in_fresh_processes, print_header, print_row
 from milops_rt.logs import configure_logging
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.planner import Planner
-from milops_rt.planning.problem import Problem
 from milops_rt.planning.search import Search
 from milops_rt.simulation.replay import replay
 from milops_rt.site.binding import load_site
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Problem
 
 
 class Recording(Planner):

@@ -25,9 +25,9 @@ import milops_rt
 from milops_rt.config.loading import load_config
 from milops_rt.network.reading import parse_network
 from milops_rt.planning.planner import Planner
-from milops_rt.planning.problem import Problem, horizon_steps
 from milops_rt.site.binding import bind
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Problem, horizon_steps
 from milops_rt.tariffs.prices import Prices
 
 GRID = Path(__file__).with_name("two-pumps-grid.csv")

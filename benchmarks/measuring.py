@@ -12,13 +12,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from milops_rt.control.single_day import single_day_problem
+from milops_rt.limits.judging import final_breaches, hydraulic_breaches
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning.breaches import final_breaches, hydraulic_breaches
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.plan_json import plan_json
 from milops_rt.planning.planner import Planner
-from milops_rt.planning.problem import Problem, horizon_steps
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Problem, horizon_steps
 from milops_rt.tariffs.prices import Prices
 
 T = TypeVar("T")

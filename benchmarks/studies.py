@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
-from milops_rt.demand.recorded import load_demand
+from milops_rt.forecasting.demand.recorded import load_demand
 from milops_rt.logs import configure_logging
 from milops_rt.reporting.replay_result import ReplayResult
 from milops_rt.reporting.report import write_replay_report

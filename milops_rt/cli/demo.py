@@ -11,7 +11,7 @@ import typer
 from milops_rt.cli.options import LIMIT_BREACHED, Overrides
 
 if TYPE_CHECKING:
-    from milops_rt.demo.simulated_day import Demo
+    from milops_rt.demo import Demo
 
 EXAMPLE = Path(__file__).parent.parent / "examples" / "two-pumps.toml"
 _SETTINGS = ("solver.name=highs", "solver.time_limit_s=1.5")
@@ -30,7 +30,7 @@ def demo(
     overrides: Overrides = None,
 ) -> None:
     """Run the daemon for a simulated day, with its own broker and plant, and show the saving."""
-    from milops_rt.demo.simulated_day import run_demo
+    from milops_rt.demo import run_demo
     from milops_rt.logs import configure_logging
     from milops_rt.site.binding import load_site
 
@@ -72,7 +72,7 @@ async def _show_hours(demo: "Demo", hours: int) -> None:
 
 
 def _summarise(demo: "Demo") -> int:
-    from milops_rt.planning.plan_json import breach_json
+    from milops_rt.limits.wording import breach_json
     from milops_rt.simulation.baseline import baseline_name
 
     saving, breaches = demo.saving(), demo.plant.record().breaches

@@ -7,8 +7,8 @@ from rich import box
 from rich.table import Table
 
 from milops_rt.cli.output import console
+from milops_rt.limits.wording import breach_json
 from milops_rt.planning.plan import Plan
-from milops_rt.planning.plan_json import breach_json
 from milops_rt.reporting.rule_table import rule_rows
 from milops_rt.site.model import Site
 

@@ -74,7 +74,7 @@ def replay(
     """Run the controller against a simulated plant, beside the network's own controls."""
     from milops_rt.cli.output import print_json, require_outputs
     from milops_rt.cli.replay_output import print_summary, showing_progress
-    from milops_rt.demand.recorded import load_demand
+    from milops_rt.forecasting.demand.recorded import load_demand
     from milops_rt.logs import configure_logging
     from milops_rt.reporting.replay_csv import write_replay_csv
     from milops_rt.reporting.replay_json import replay_json

@@ -9,7 +9,7 @@ from rich.progress import Progress as Bars
 from rich.table import Table
 
 from milops_rt.cli.output import console
-from milops_rt.planning.plan_json import breach_json, local_time
+from milops_rt.limits.wording import breach_json, local_time
 from milops_rt.reporting.pages import duration, number
 from milops_rt.reporting.record import Record
 from milops_rt.reporting.replay_result import ReplayResult

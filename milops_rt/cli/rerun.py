@@ -69,7 +69,8 @@ def _list(folder: Path, zone: "ZoneInfo", as_json: bool) -> None:
 
 
 def _report(result: "Rerun") -> dict[str, Any]:
-    from milops_rt.planning.plan_json import local_time, plan_json
+    from milops_rt.limits.wording import local_time
+    from milops_rt.planning.plan_json import plan_json
 
     recorded, choice = result.recorded, result.choice
     site, summary, units = recorded.site, recorded.summary, recorded.site.network.units

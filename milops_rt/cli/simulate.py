@@ -35,7 +35,7 @@ def simulate(
     import asyncio
 
     from milops_rt.cli.plant_table import PlantTable
-    from milops_rt.planning.plan_json import breach_json
+    from milops_rt.limits.wording import breach_json
     from milops_rt.simulation.imperfections import Imperfections
     from milops_rt.site.binding import load_site
     from milops_rt.transports.live_plant import LivePlant

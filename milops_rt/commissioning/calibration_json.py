@@ -8,7 +8,7 @@ import numpy as np
 from milops_rt.config.loading import dotted
 from milops_rt.estimation.calibration.result import MeterError
 from milops_rt.historian.mapping import topic
-from milops_rt.planning.plan_json import local_time
+from milops_rt.limits.wording import local_time
 from milops_rt.reporting.backtest_json import agreement_json
 from milops_rt.savings.agreement import agreement
 from milops_rt.savings.fitted import Fitted

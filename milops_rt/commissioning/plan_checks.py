@@ -7,11 +7,11 @@ import numpy as np
 
 from milops_rt.commissioning.findings import Finding, ok, problem, warning
 from milops_rt.config.loading import dotted
+from milops_rt.limits.breaches import Breach
+from milops_rt.limits.wording import WORDINGS, breach_json
 from milops_rt.network.outcome import Outcome
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning.plan import Breach, Plan
-from milops_rt.planning.plan_json import breach_json
-from milops_rt.planning.rules.wording import WORDINGS
+from milops_rt.planning.plan import Plan
 from milops_rt.site.model import CUT_OFF_M, Site
 
 _SWITCHING_KEYS = {

@@ -11,13 +11,13 @@ import numpy as np
 from milops_rt.arrays import Floats
 from milops_rt.commissioning.findings import Finding, problem
 from milops_rt.commissioning.rehearsal import Rehearsal
+from milops_rt.limits.breaches import Breach, ranked
+from milops_rt.limits.judging import hydraulic_breaches
+from milops_rt.limits.wording import breach_json
 from milops_rt.network.districts import Catchment, Districts
 from milops_rt.network.model import CLOSED, DAY_S, Link, Pump
 from milops_rt.network.outcome import Period, State
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning.breaches import hydraulic_breaches, ranked
-from milops_rt.planning.plan import Breach
-from milops_rt.planning.plan_json import breach_json
 from milops_rt.planning.simple_schedules import Probe, nominal_commands
 from milops_rt.wording import counted, named
 

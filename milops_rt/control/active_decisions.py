@@ -4,9 +4,9 @@ import math
 from datetime import datetime, timedelta
 
 from milops_rt.control.decision import Trigger
+from milops_rt.control.fallback.level_rules import LevelRules
 from milops_rt.control.plant_state import PlantState
 from milops_rt.control.replanning import ActiveDecision, find_trigger
-from milops_rt.fallback.level_rules import LevelRules
 from milops_rt.site.model import Site
 
 _SHORTEST_STEP = timedelta(seconds=60)

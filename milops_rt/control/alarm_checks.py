@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from milops_rt.control.alarms import Alarm
+from milops_rt.control.fallback.sequence import holds, worst_breach
 from milops_rt.control.plant_state import PlantState
 from milops_rt.control.replanning import ActiveDecision
 from milops_rt.estimation.calibration.result import Suspect
-from milops_rt.fallback.sequence import holds, worst_breach
-from milops_rt.planning.breaches import ranked
-from milops_rt.planning.plan import TARGETS
-from milops_rt.planning.plan_json import breach_json, local_time
+from milops_rt.limits.breaches import TARGETS, ranked
+from milops_rt.limits.wording import breach_json, local_time
 from milops_rt.telemetry.tags import TAG_NAMES
 
 _LATE = timedelta(minutes=2)

@@ -14,6 +14,8 @@ from milops_rt.control.alarms import Alarm, log_alarm_changes
 from milops_rt.control.clock_steps import Caller, ClockWatch, after_step_back
 from milops_rt.control.cycle import Cycle
 from milops_rt.control.decision import Decision, Trigger
+from milops_rt.control.fallback.level_rules import LevelRules
+from milops_rt.control.fallback.sequence import Choice, Inputs, Schedule, choose
 from milops_rt.control.overview import Overview, idle, make_overview
 from milops_rt.control.plant_state import PlantState
 from milops_rt.control.replanning import ActiveDecision, Assumptions
@@ -22,13 +24,11 @@ from milops_rt.control.state_json import Saved, layout, read_state, state_json
 from milops_rt.control.store_interface import Entry, ReadingBuffer, StateStore
 from milops_rt.control.timetable import RELEASE
 from milops_rt.estimation.learning.fitter import Fitter
-from milops_rt.fallback.level_rules import LevelRules
-from milops_rt.fallback.sequence import Choice, Inputs, Schedule, choose
 from milops_rt.forecasting.forecaster import Forecaster
-from milops_rt.orders.overrides import Override
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.planner import PlanSource
 from milops_rt.site.model import Site
+from milops_rt.telemetry.orders import Override
 from milops_rt.telemetry.readings import Reading, Rejection
 
 log = structlog.get_logger()

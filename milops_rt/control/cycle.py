@@ -6,10 +6,10 @@ from datetime import datetime, timedelta
 from itertools import pairwise
 
 from milops_rt.control.decision import ControlState, Decision, Setpoint, Trigger
+from milops_rt.control.fallback.level_rules import LevelRules
+from milops_rt.control.fallback.sequence import Choice, Inputs, rule_limits
 from milops_rt.control.plant_state import PlantState
 from milops_rt.control.replanning import ActiveDecision, Assumptions, rule_call
-from milops_rt.fallback.level_rules import LevelRules
-from milops_rt.fallback.sequence import Choice, Inputs, rule_limits
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Literal, get_args
 
 from milops_rt.control.alarms import Alarm
-from milops_rt.fallback.sequence import Source
+from milops_rt.control.fallback.sequence import Source
 from milops_rt.planning.plan import Plan
 
 ControlState = Literal["starting", "optimised", "previous_plan", "fallback", "blind", "paused"]

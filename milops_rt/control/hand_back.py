@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 from functools import cached_property
 
-from milops_rt.fallback.level_rules import LevelRules
+from milops_rt.control.fallback.level_rules import LevelRules
 from milops_rt.site.model import Site
 
 LOCAL = math.nan

@@ -11,10 +11,10 @@ from milops_rt.control.decision import ControlState, Decision, Setpoint
 from milops_rt.control.plant_state import PlantState
 from milops_rt.estimation.learning.summary import ModelSummary
 from milops_rt.estimation.levels import Level
-from milops_rt.orders.overrides import Override
-from milops_rt.planning.circumstances import Usage
-from milops_rt.planning.plan import Finding
-from milops_rt.planning.plan_json import local_time
+from milops_rt.limits.breaches import Finding
+from milops_rt.limits.wording import local_time
+from milops_rt.site.problem import Usage
+from milops_rt.telemetry.orders import Override
 from milops_rt.telemetry.readings import Signal
 
 _PLANNED: tuple[ControlState, ...] = ("optimised", "previous_plan", "fallback")

@@ -21,12 +21,12 @@ from milops_rt.estimation.online_model import OnlineModel, Stretch
 from milops_rt.estimation.residuals import Residuals
 from milops_rt.estimation.state import PumpPast
 from milops_rt.forecasting.forecaster import Forecaster
-from milops_rt.margins.levels import reserves_m
+from milops_rt.forecasting.margins import reserves_m
 from milops_rt.network.outcome import Held
-from milops_rt.orders.overrides import Override, Overrides
-from milops_rt.planning.problem import Problem, PumpHistory, Step, Uncertainty, horizon_steps
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Problem, PumpHistory, Step, Uncertainty, horizon_steps
 from milops_rt.telemetry.checks import Telemetry
+from milops_rt.telemetry.orders import Override, Overrides
 from milops_rt.telemetry.readings import Reading, Rejection
 
 _MODEL_TICK = timedelta(seconds=30)

@@ -8,9 +8,9 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.control.decision import Decision, Trigger
+from milops_rt.control.fallback.level_rules import LevelRules
 from milops_rt.control.plant_state import PlantState
 from milops_rt.estimation.residuals import MOST_MARGIN_M
-from milops_rt.fallback.level_rules import LevelRules
 from milops_rt.planning.plan import Plan
 from milops_rt.site.model import Site
 

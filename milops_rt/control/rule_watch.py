@@ -11,17 +11,17 @@ from milops_rt.arrays import Floats
 from milops_rt.control.state import ControllerState
 from milops_rt.estimation.online_model import Stretch
 from milops_rt.forecasting.forecaster import Outlook
+from milops_rt.limits.breaches import Finding
+from milops_rt.limits.rule_account import Entry, RuleAccount
+from milops_rt.limits.rules.catalogue import rules_of
+from milops_rt.limits.rules.rule import MARGIN
 from milops_rt.network.model import Pump
 from milops_rt.network.outcome import Outcome
-from milops_rt.orders.overrides import Overrides
-from milops_rt.planning.circumstances import Circumstances, GroupUse
-from milops_rt.planning.plan import Finding, Plan
-from milops_rt.planning.problem import Step
-from milops_rt.planning.rule_account import Entry, RuleAccount
-from milops_rt.planning.rules.catalogue import rules_of
-from milops_rt.planning.rules.rule import MARGIN
+from milops_rt.planning.plan import Plan
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Circumstances, GroupUse, Step
 from milops_rt.telemetry.checks import Telemetry
+from milops_rt.telemetry.orders import Overrides
 from milops_rt.telemetry.readings import Signal
 
 _LATE = timedelta(minutes=1)  # a reading that much after a stretch still speaks for it

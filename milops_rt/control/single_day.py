@@ -5,13 +5,12 @@ from datetime import date, datetime, timedelta
 
 import numpy as np
 
-from milops_rt.demand.recorded import RecordedDemand, load_demand
+from milops_rt.forecasting.demand.recorded import RecordedDemand, load_demand
 from milops_rt.forecasting.forecaster import Forecaster
-from milops_rt.planning.circumstances import Circumstances
-from milops_rt.planning.problem import Problem, horizon_steps
 from milops_rt.site.cautions import cautions
 from milops_rt.site.file_patterns import FilePatterns
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Circumstances, Problem, horizon_steps
 from milops_rt.site.timeline import Minutes
 from milops_rt.tariffs.generation import Generation
 from milops_rt.tariffs.prices import Prices

@@ -6,8 +6,8 @@ from milops_rt.control.decision import Setpoint
 from milops_rt.control.pump_faults import Following
 from milops_rt.estimation.learning.state import Learned
 from milops_rt.estimation.state import Estimate
-from milops_rt.orders.overrides import Override
-from milops_rt.planning.circumstances import Usage
+from milops_rt.site.problem import Usage
+from milops_rt.telemetry.orders import Override
 from milops_rt.telemetry.readings import Sample, Signal
 
 

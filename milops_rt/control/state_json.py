@@ -11,14 +11,13 @@ import numpy as np
 from pydantic import ConfigDict, TypeAdapter
 
 from milops_rt.arrays import Floats
+from milops_rt.control.fallback.sequence import Inputs, Schedule
 from milops_rt.control.state import ControllerState
 from milops_rt.errors import InputError
-from milops_rt.fallback.sequence import Inputs, Schedule
 from milops_rt.network.outcome import Held, State, Switch
-from milops_rt.planning.circumstances import Circumstances
 from milops_rt.planning.plan import Plan
-from milops_rt.planning.problem import Problem, PumpHistory, Step, Uncertainty
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Circumstances, Problem, PumpHistory, Step, Uncertainty
 
 VERSION = 1
 

@@ -10,7 +10,7 @@ import structlog
 
 from milops_rt.errors import MilopsError
 from milops_rt.reporting.account import AccountDay
-from milops_rt.runtime.clocks import Clock
+from milops_rt.runtime import Clock
 from milops_rt.savings.account_file import read_account, write_account
 from milops_rt.savings.bookkeeping import book, next_day
 from milops_rt.site.model import Site

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import structlog
 
 from milops_rt.daemon.service import ControlService
-from milops_rt.runtime.tasks import rest
+from milops_rt.runtime import rest
 
 log = structlog.get_logger()
 

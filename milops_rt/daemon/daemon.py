@@ -14,8 +14,7 @@ from milops_rt.daemon.control_loop import ControlLoop
 from milops_rt.daemon.service import ControlService
 from milops_rt.daemon.systemd import Notifier
 from milops_rt.errors import MilopsError
-from milops_rt.runtime.clocks import Clock
-from milops_rt.runtime.tasks import race, rest, until
+from milops_rt.runtime import Clock, race, rest, until
 from milops_rt.site.model import Site
 from milops_rt.store.database import Store
 from milops_rt.transports.selection import Transports, check_transport

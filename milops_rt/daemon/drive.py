@@ -7,7 +7,7 @@ import structlog
 
 from milops_rt.daemon.components import assemble
 from milops_rt.daemon.service import ControlService
-from milops_rt.runtime.clocks import SteppedClock
+from milops_rt.runtime import SteppedClock
 from milops_rt.site.model import Site
 from milops_rt.store.database import Store
 from milops_rt.transports.interface import LinkState

@@ -12,10 +12,10 @@ import structlog
 
 from milops_rt.control.controller import Controller
 from milops_rt.errors import InputError
+from milops_rt.limits.wording import local_time
 from milops_rt.logs import RateLimitedLog
-from milops_rt.orders.overrides import Override
-from milops_rt.planning.plan_json import local_time
-from milops_rt.runtime.clocks import Clock
+from milops_rt.runtime import Clock
+from milops_rt.telemetry.orders import Override
 from milops_rt.telemetry.readings import Reading
 from milops_rt.transports.channels import REQUESTS, Channel, Tag
 from milops_rt.transports.decoding.orders import parse_order

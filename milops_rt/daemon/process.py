@@ -10,9 +10,7 @@ import structlog
 from milops_rt.daemon.components import Components
 from milops_rt.daemon.daemon import Daemon, prepare
 from milops_rt.daemon.systemd import Notifier
-from milops_rt.runtime.clocks import WallClock
-from milops_rt.runtime.signals import signal_event, stop_signal
-from milops_rt.runtime.tasks import race, rest
+from milops_rt.runtime import WallClock, race, rest, signal_event, stop_signal
 from milops_rt.site.model import Site
 from milops_rt.store.database import Store
 from milops_rt.store.location import state_dir

@@ -17,7 +17,7 @@ from milops_rt.daemon.components import Components
 from milops_rt.daemon.inbox import Inbox
 from milops_rt.daemon.outbox import Outbox
 from milops_rt.daemon.standby import Succession
-from milops_rt.runtime.clocks import Clock
+from milops_rt.runtime import Clock
 from milops_rt.transports.channels import Channel, Tag
 from milops_rt.transports.decoding.payloads import Rejected
 from milops_rt.transports.handover import Handover

@@ -8,9 +8,9 @@ import numpy as np
 from milops_rt.arrays import Floats
 from milops_rt.estimation.state import Estimate, Track
 from milops_rt.network.model import Tank
-from milops_rt.orders.overrides import Overrides
 from milops_rt.site.model import Site
 from milops_rt.telemetry.checks import Telemetry
+from milops_rt.telemetry.orders import Overrides
 from milops_rt.telemetry.readings import Sample
 
 _LEAST_FROZEN = timedelta(minutes=15)

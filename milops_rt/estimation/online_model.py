@@ -16,8 +16,8 @@ from milops_rt.estimation.state import Estimate, PumpPast
 from milops_rt.forecasting.forecaster import Forecaster, Outlook
 from milops_rt.network.outcome import Held, Outcome, Period, Snapshot, State
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning.problem import PumpHistory
 from milops_rt.site.model import Site
+from milops_rt.site.problem import PumpHistory
 
 
 class Drive(Protocol):

@@ -4,7 +4,7 @@ import math
 from datetime import datetime, timedelta
 
 from milops_rt.estimation.state import PumpPast
-from milops_rt.planning.problem import PumpHistory
+from milops_rt.site.problem import PumpHistory
 
 _DAY = timedelta(hours=24)
 

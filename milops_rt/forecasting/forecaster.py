@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
-from milops_rt.demand.forecast import DemandForecast
-from milops_rt.demand.recorded import RecordedDemand, load_demand
-from milops_rt.demand.water_balance import WaterBalance
 from milops_rt.errors import InputError
+from milops_rt.forecasting.demand.forecast import DemandForecast
+from milops_rt.forecasting.demand.recorded import RecordedDemand, load_demand
+from milops_rt.forecasting.demand.water_balance import WaterBalance
+from milops_rt.forecasting.margins import Margins
 from milops_rt.forecasting.model_demand import ModelDemand
-from milops_rt.margins.levels import Margins
 from milops_rt.site.model import Site
 from milops_rt.site.timeline import Span
 from milops_rt.tariffs.generation import Generation

@@ -7,24 +7,25 @@ is returned is chosen strictly by rank (`Candidate.rank`).
 import numpy as np
 
 from milops_rt.arrays import Floats, Ints
+from milops_rt.limits.judging import LEVEL_TOLERANCE, PRESSURE_TOLERANCE, TOUCHING
+from milops_rt.limits.weights import (
+    BAND_PER_M,
+    EMPTY_PER_M,
+    FINAL_PER_M,
+    INSIDE,
+    MARGIN_PER_M,
+    PRESSURE_PER_M,
+)
 from milops_rt.network.outcome import Outcome
-from milops_rt.planning.breaches import LEVEL_TOLERANCE, PRESSURE_TOLERANCE, TOUCHING
 from milops_rt.planning.closed_loop.terms import ClosedLoopTerms
-from milops_rt.planning.problem import Problem
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Problem
 
-EMPTY_PER_M = 2000.0
-PRESSURE_PER_M = 500.0
-EXTRA_START = 500.0
-BAND_PER_M = 50.0
-FINAL_PER_M = 20.0
-MARGIN_PER_M = 0.5
 PRESSURE_MARGIN = 0.02  # for using all of one node's margin for an hour
 _URGENCY, _SOON_S = 5.0, 7200  # times as much in the first hours, which later plans cannot mend
 
 WORST_SHORTFALL_M = 100.0  # a node that is cut off reads -10⁷ m
 _SUNK = 10.0  # tank heights
-INSIDE = 0.8  # the share of each tolerance that a search may use
 
 
 class Bounds:

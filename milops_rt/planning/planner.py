@@ -10,7 +10,6 @@ from milops_rt.planning.formulation import Formulation
 from milops_rt.planning.modes.crew import Crew, Errand
 from milops_rt.planning.modes.formulation import ModesFormulation
 from milops_rt.planning.plan import Plan
-from milops_rt.planning.problem import Problem
 from milops_rt.planning.rule_conflicts import RuledSearch, settle
 from milops_rt.planning.search import Search
 from milops_rt.planning.simple_schedules import try_simple_schedules
@@ -19,6 +18,7 @@ from milops_rt.planning.starts import own_controls, own_cost, shifted
 from milops_rt.planning.steady_valves import pressure_valves, steady_valves
 from milops_rt.planning.switches.refinement import Refiner
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Problem
 from milops_rt.solvers.model import Model
 
 _FOR_WHOLE_STEPS = 0.7  # of the time limit, where switches are placed afterwards

@@ -7,9 +7,9 @@ a cap slightly to gain a whole pump for the final levels, and never see the best
 from collections.abc import Callable
 from dataclasses import replace
 
+from milops_rt.limits.terms.term import Rank
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.search import OutOfTime, Search
-from milops_rt.planning.terms.term import Rank
 
 _STRICT = 100.0
 _LENIENT = 0.1

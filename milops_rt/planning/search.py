@@ -9,26 +9,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
+from milops_rt.limits.breaches import TARGETS, Breach, ranked
+from milops_rt.limits.judging import final_breaches, hydraulic_breaches, switching_breaches
+from milops_rt.limits.rulebook import Rulebook
+from milops_rt.limits.terms.term import Rank
+from milops_rt.limits.weights import (
+    EXTRA_START,
+    PRESSURE_PER_M,
+)
 from milops_rt.network.outcome import Outcome, State, Switches
 from milops_rt.planning import harm
-from milops_rt.planning.breaches import (
-    final_breaches,
-    hydraulic_breaches,
-    ranked,
-    switching_breaches,
-)
 from milops_rt.planning.closed_loop.terms import (
     ClosedLoopTerms,
     closed_loop_terms,
     values_final_water,
 )
-from milops_rt.planning.pieces import Folded, Pieces
-from milops_rt.planning.plan import TARGETS, Breach, Plan, PlanStats
-from milops_rt.planning.problem import Problem, PumpHistory
-from milops_rt.planning.rulebook import Rulebook
+from milops_rt.planning.plan import Plan, PlanStats
 from milops_rt.planning.simulators import Simulators
-from milops_rt.planning.terms.term import Rank
 from milops_rt.site.model import Site
+from milops_rt.site.pieces import Folded, Pieces
+from milops_rt.site.problem import Problem, PumpHistory
 from milops_rt.solvers.interface import Effort, Solution, Solver
 
 SPEED_DECIMALS = 4
@@ -67,7 +67,7 @@ class Candidate:
 
     def wrecks(self, other: "Candidate") -> bool:
         """It cuts off a zone that the other supplies, and EPANET's figures then say little."""
-        return self.harms[0] > other.harms[0] + harm.PRESSURE_PER_M * harm.WORST_SHORTFALL_M / 2
+        return self.harms[0] > other.harms[0] + PRESSURE_PER_M * harm.WORST_SHORTFALL_M / 2
 
     @property
     def rank(self) -> tuple[float, ...]:
@@ -315,7 +315,7 @@ class Search:
         ruled = self.rules.penalties(outcome)
         harms = (
             float(bounds.supply_harm(outcome).sum()),
-            harm.EXTRA_START * len(self._switching_breaches(pieces)) + ruled[Rank.LIMIT],
+            EXTRA_START * len(self._switching_breaches(pieces)) + ruled[Rank.LIMIT],
             float(bounds.band_harm(outcome.lowest_levels_m, outcome.highest_levels_m).sum())
             + ruled[Rank.BAND],
             float(bounds.final_harm(outcome.levels_m[-1])) + ruled[Rank.TARGET],

@@ -14,10 +14,10 @@ from milops_rt.arrays import Bools, Floats
 from milops_rt.network.districts import Districts
 from milops_rt.network.outcome import Period, State
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning.pieces import Pieces, ticks
 from milops_rt.planning.search import Search
 from milops_rt.planning.starts import own_controls
 from milops_rt.site.model import CUT_OFF_M, Site
+from milops_rt.site.pieces import Pieces, ticks
 
 # What it is worth to raise a tank, by how full it is.
 _NEED = ((-0.1, 0.1, 0.3, 0.5, 0.7, 1.1), (2000.0, 100.0, 10.0, 2.0, 0.0, -2.0))

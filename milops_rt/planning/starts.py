@@ -3,10 +3,10 @@
 import numpy as np
 
 from milops_rt.network.model import DAY_S
-from milops_rt.planning.pieces import Pieces, ticks
 from milops_rt.planning.plan import Plan
-from milops_rt.planning.problem import Problem
 from milops_rt.planning.search import Search
+from milops_rt.site.pieces import Pieces, ticks
+from milops_rt.site.problem import Problem
 
 
 def shifted(previous: Plan, problem: Problem) -> Pieces:

@@ -6,10 +6,10 @@ and the ceilings. On a real main each move sends a pressure wave and wears the v
 
 import numpy as np
 
-from milops_rt.planning.pieces import Pieces
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.search import Search
 from milops_rt.site.model import Site
+from milops_rt.site.pieces import Pieces
 
 _PER_MOVE = 1e-5  # days' costs that a move must save
 

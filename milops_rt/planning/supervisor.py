@@ -10,9 +10,9 @@ from milops_rt.arrays import Floats
 from milops_rt.errors import SolverError
 from milops_rt.network.outcome import Switches
 from milops_rt.planning.plan import Plan
-from milops_rt.planning.problem import Problem
 from milops_rt.planning.worker import Worker, on_solver
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Problem
 
 _OVERRUN = 1.2
 

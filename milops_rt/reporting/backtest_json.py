@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from milops_rt.planning.plan_json import local_time
+from milops_rt.limits.wording import local_time
 from milops_rt.reporting.agreement import Agreement
 from milops_rt.reporting.backtest_result import BacktestResult, split_saving
 from milops_rt.reporting.replay_json import replay_json

@@ -10,8 +10,9 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from milops_rt.control.overview import Overview
-from milops_rt.planning.plan import TARGETS, Plan
-from milops_rt.planning.plan_json import breach_json
+from milops_rt.limits.breaches import TARGETS
+from milops_rt.limits.wording import breach_json
+from milops_rt.planning.plan import Plan
 from milops_rt.reporting import charts
 from milops_rt.reporting.account import AccountDay, by_day, by_month
 from milops_rt.reporting.axes import TimeAxis

@@ -7,9 +7,10 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from milops_rt.arrays import Floats
+from milops_rt.limits.breaches import Breach, Finding
+from milops_rt.limits.rulebook import Rulebook
 from milops_rt.network.outcome import Switches
-from milops_rt.planning.plan import Breach, Finding, Plan
-from milops_rt.planning.rulebook import Rulebook
+from milops_rt.planning.plan import Plan
 from milops_rt.reporting.zone_demand import ZoneDemand
 from milops_rt.site.model import Site
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from milops_rt.arrays import Floats
-from milops_rt.planning.plan_json import local_time
+from milops_rt.limits.wording import local_time
 from milops_rt.reporting.record import Record
 from milops_rt.reporting.replay_result import ReplayResult
 from milops_rt.reporting.writing import write_text

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from milops_rt.planning.plan_json import breach_json, local_time, steps_json
+from milops_rt.limits.wording import breach_json, local_time
+from milops_rt.planning.plan_json import steps_json
 from milops_rt.reporting.record import Record
 from milops_rt.reporting.replay_result import ReplayResult, by_day
 from milops_rt.site.model import Site

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from milops_rt.limits.wording import breach_json
 from milops_rt.network.model import DAY_S
 from milops_rt.planning.plan import Plan
-from milops_rt.planning.plan_json import breach_json
 from milops_rt.reporting import charts
 from milops_rt.reporting.axes import TimeAxis
 from milops_rt.reporting.backtest_result import BacktestResult, split_saving

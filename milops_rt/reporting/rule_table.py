@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
 
-from milops_rt.planning.circumstances import Usage
-from milops_rt.planning.plan import BreachKind, Finding
-from milops_rt.planning.rules.wording import WORDINGS, amount
+from milops_rt.limits.breaches import BreachKind, Finding
+from milops_rt.limits.wording import WORDINGS, amount
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Usage
 
 _NEAR = 0.95
 _PLACES = {"reserve": "Tank", "swing": "Tank", "max_pressure": "Node"}

@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 from milops_rt.errors import InputError
 from milops_rt.historian.history import History
-from milops_rt.planning.plan_json import local_time
+from milops_rt.limits.wording import local_time
 from milops_rt.site.model import Site
 
 

@@ -14,7 +14,6 @@ from milops_rt.arrays import Bools, Floats
 from milops_rt.historian.history import INTERVAL_S, History
 from milops_rt.network.outcome import Outcome, Period, State
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning.problem import Step
 from milops_rt.reporting.record import Record
 from milops_rt.reporting.zone_demand import ZoneDemand
 from milops_rt.savings.balance import Balance
@@ -23,6 +22,7 @@ from milops_rt.savings.recorded_commands import RecordedCommands
 from milops_rt.simulation.ledger import Ledger, Tick
 from milops_rt.simulation.local_control import LocalControl, has_own_controls
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Step
 
 PER_HOUR = HOUR_S // INTERVAL_S
 _MEMORY = 0.7  # of a district's departure from the file, from one hour to the next

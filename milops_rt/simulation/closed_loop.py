@@ -12,7 +12,7 @@ from milops_rt.control.controller import Controller
 from milops_rt.errors import SolverError
 from milops_rt.forecasting.forecaster import Forecaster
 from milops_rt.forecasting.perfect import PerfectForecaster
-from milops_rt.planning.plan_json import local_time
+from milops_rt.limits.wording import local_time
 from milops_rt.planning.planner import Planner, PlanSource
 from milops_rt.reporting.replay_result import Cycle
 from milops_rt.simulation.study import Study

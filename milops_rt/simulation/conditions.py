@@ -5,7 +5,7 @@ from datetime import datetime
 import numpy as np
 
 from milops_rt.arrays import Floats
-from milops_rt.demand.recorded import RecordedDemand
+from milops_rt.forecasting.demand.recorded import RecordedDemand
 from milops_rt.site.model import Site
 from milops_rt.tariffs.peak_demand import PeakMeter
 from milops_rt.tariffs.prices import Prices

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
+from milops_rt.limits.breaches import Area, Breach, ranked
+from milops_rt.limits.judging import hydraulic_breaches, switching_breaches
 from milops_rt.network.outcome import Outcome, Switch
-from milops_rt.planning.breaches import hydraulic_breaches, ranked, switching_breaches
-from milops_rt.planning.pieces import Folded
-from milops_rt.planning.plan import Area, Breach
-from milops_rt.planning.problem import Step
 from milops_rt.reporting.record import Record
 from milops_rt.simulation.rule_ledger import RuleLedger
 from milops_rt.site.model import Site
+from milops_rt.site.pieces import Folded
+from milops_rt.site.problem import Step
 
 PeakCharge = Callable[[list[datetime], Floats], float]
 """From the steps' edges, and each step's energy in kWh."""

@@ -12,7 +12,6 @@ from milops_rt.arrays import Bools, Floats
 from milops_rt.control.decision import Setpoint
 from milops_rt.network.outcome import Period, State
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning.problem import Step
 from milops_rt.reporting.record import Record
 from milops_rt.reporting.zone_demand import ZoneDemand
 from milops_rt.simulation.conditions import Conditions
@@ -22,6 +21,7 @@ from milops_rt.simulation.local_control import LocalControl, initial_commands
 from milops_rt.simulation.meters import NetworkMeters
 from milops_rt.simulation.wear import wear_pumps
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Step
 from milops_rt.telemetry.readings import Reading
 
 TICK_S = 300

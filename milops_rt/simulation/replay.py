@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from milops_rt.arrays import Floats
-from milops_rt.demand.recorded import RecordedDemand
+from milops_rt.forecasting.demand.recorded import RecordedDemand
 from milops_rt.planning.planner import PlanSource
 from milops_rt.reporting.record import Record
 from milops_rt.reporting.replay_result import ReplayResult

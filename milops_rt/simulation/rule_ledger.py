@@ -7,14 +7,13 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from milops_rt.arrays import Floats
+from milops_rt.limits.breaches import Finding
+from milops_rt.limits.rule_account import Entry, RuleAccount
+from milops_rt.limits.rules.catalogue import rules_of
+from milops_rt.limits.wording import WORDINGS
 from milops_rt.network.outcome import Outcome
-from milops_rt.planning.circumstances import Usage
-from milops_rt.planning.plan import Finding
-from milops_rt.planning.problem import Step
-from milops_rt.planning.rule_account import Entry, RuleAccount
-from milops_rt.planning.rules.catalogue import rules_of
-from milops_rt.planning.rules.wording import WORDINGS
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Step, Usage
 from milops_rt.tariffs.generation import Generation
 
 

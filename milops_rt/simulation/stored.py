@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from milops_rt.arrays import Floats
-from milops_rt.demand.recorded import RecordedDemand
 from milops_rt.errors import InputError
-from milops_rt.planning.plan_json import local_time
+from milops_rt.forecasting.demand.recorded import RecordedDemand
+from milops_rt.limits.wording import local_time
 from milops_rt.site.model import Site
 from milops_rt.store import history
 from milops_rt.store.location import state_dir

@@ -5,9 +5,9 @@ from datetime import UTC, datetime, time, timedelta
 from functools import cached_property
 
 from milops_rt.arrays import Floats
-from milops_rt.demand.recorded import RecordedDemand
 from milops_rt.errors import InputError, suggest
-from milops_rt.planning.plan_json import local_time
+from milops_rt.forecasting.demand.recorded import RecordedDemand
+from milops_rt.limits.wording import local_time
 from milops_rt.simulation.conditions import Conditions
 from milops_rt.simulation.imperfections import Imperfections
 from milops_rt.simulation.plant import Plant, finer_step_s

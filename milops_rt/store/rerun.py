@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from milops_rt.arrays import Floats
+from milops_rt.control.fallback.level_rules import LevelRules
+from milops_rt.control.fallback.sequence import Choice, choose
 from milops_rt.errors import SolverError
-from milops_rt.fallback.level_rules import LevelRules
-from milops_rt.fallback.sequence import Choice, choose
 from milops_rt.network.outcome import Switches
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.plan_json import plan_json
 from milops_rt.planning.planner import Planner
-from milops_rt.planning.problem import Problem
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Problem
 from milops_rt.store.history import RecordedDecision
 
 _SAME_SPEED = 1e-3

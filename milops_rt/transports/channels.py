@@ -10,8 +10,8 @@ from urllib.parse import quote, unquote
 
 from milops_rt.config.mqtt import TopicConfig
 from milops_rt.errors import suggest
-from milops_rt.orders.overrides import links_to_hold
 from milops_rt.site.model import Site
+from milops_rt.telemetry.orders import links_to_hold
 from milops_rt.telemetry.readings import SIGNALS, SWITCHES, Signal
 from milops_rt.telemetry.tags import TAG_NAMES, tag_keys, unit_of
 

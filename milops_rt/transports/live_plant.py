@@ -7,9 +7,7 @@ from pathlib import Path
 from typing import Protocol
 
 from milops_rt.control.decision import Setpoint
-from milops_rt.runtime.clocks import Clock, WallClock
-from milops_rt.runtime.signals import stop_signal
-from milops_rt.runtime.tasks import race
+from milops_rt.runtime import Clock, WallClock, race, stop_signal
 from milops_rt.simulation.imperfections import Imperfections
 from milops_rt.simulation.plant import Plant
 from milops_rt.site.model import Site

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from milops_rt.runtime.clocks import Clock
+from milops_rt.runtime import Clock
 from milops_rt.transports.channels import Channel, Tag
 from milops_rt.transports.interface import Exchange
 

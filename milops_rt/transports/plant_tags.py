@@ -7,7 +7,7 @@ from typing import Any
 
 from milops_rt.control.decision import Setpoint
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime.clocks import Clock
+from milops_rt.runtime import Clock
 from milops_rt.telemetry.readings import Reading
 from milops_rt.transports.channels import Channels, Tag, tag_name
 from milops_rt.transports.data_types import convert, datatype_for

@@ -8,8 +8,7 @@ import structlog
 
 from milops_rt.config.loading import dotted
 from milops_rt.errors import InputError
-from milops_rt.runtime.clocks import Clock
-from milops_rt.runtime.tasks import race
+from milops_rt.runtime import Clock, race
 from milops_rt.site.model import Site
 from milops_rt.transports.channels import tag_name
 from milops_rt.transports.interface import Exchange, LinkState, Transport

@@ -6,7 +6,7 @@ from typing import Any
 
 from milops_rt.control.decision import Setpoint
 from milops_rt.control.timetable import RELEASE, Timetable
-from milops_rt.planning.plan_json import local_time
+from milops_rt.limits.wording import local_time
 from milops_rt.site.model import Site
 from milops_rt.transports.channels import Channel, tag_name
 from milops_rt.transports.decoding.payloads import at_field, moment, number

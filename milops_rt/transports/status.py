@@ -5,7 +5,7 @@ from typing import Any, cast
 
 from milops_rt.control.alarms import Alarm
 from milops_rt.control.overview import Overview
-from milops_rt.planning.plan_json import local_time
+from milops_rt.limits.wording import local_time
 from milops_rt.site.model import Site
 from milops_rt.transports.interface import LinkState
 

@@ -8,8 +8,7 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any, Protocol
 
-from milops_rt.runtime.clocks import Clock
-from milops_rt.runtime.tasks import race, rest
+from milops_rt.runtime import Clock, race, rest
 from milops_rt.transports.channels import tag_name
 from milops_rt.transports.interface import Exchange, Fault, Publication
 from milops_rt.transports.setpoint_json import setpoint_json

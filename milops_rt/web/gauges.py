@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from milops_rt.control.decision import ControlState
 from milops_rt.control.overview import Overview
-from milops_rt.planning.plan import BreachKind
+from milops_rt.limits.breaches import BreachKind
 from milops_rt.reporting.rule_table import share_of_limit
 from milops_rt.site.model import Site
 from milops_rt.transports.status import STANDBY, DaemonStatus

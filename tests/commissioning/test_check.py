@@ -14,7 +14,7 @@ from milops_rt.commissioning.setting_checks import (
     check_solver,
 )
 from milops_rt.control.single_day import single_day_problem
-from milops_rt.demo.embedded_broker import free_port
+from milops_rt.demo import free_port
 from milops_rt.errors import InputError
 from milops_rt.planning.planner import Planner
 from milops_rt.site.binding import load_site

@@ -5,8 +5,7 @@ from itertools import pairwise
 import pytest
 
 from milops_rt.control.timetable import RELEASE, Timetable
-from milops_rt.runtime.clocks import WallClock
-from milops_rt.runtime.tasks import Backoff, race, until
+from milops_rt.runtime import Backoff, WallClock, race, until
 
 NOON = datetime(2027, 1, 4, 12, tzinfo=UTC)
 
@@ -40,7 +39,7 @@ def test_a_solve_that_overruns_by_a_tenth_ends_before_its_setpoints_are_due(two_
 
 
 async def test_the_scheduler_keeps_appointments(monkeypatch):
-    monkeypatch.setattr("milops_rt.runtime.clocks._LOOK_EVERY_S", 3600)
+    monkeypatch.setattr("milops_rt.runtime._LOOK_EVERY_S", 3600)
     wakes = []
     keep_time = WallClock().keep_time(
         lambda now: now + timedelta(seconds=0.02), lambda: wakes.append(1)

@@ -9,8 +9,7 @@ import pytest
 from milops_rt.control.controller import Controller
 from milops_rt.daemon.daemon import Daemon, prepare
 from milops_rt.daemon.systemd import Notifier
-from milops_rt.runtime.clocks import SteppedClock
-from milops_rt.runtime.tasks import race, until
+from milops_rt.runtime import SteppedClock, race, until
 from tests.support.daemon import fetch
 
 

@@ -11,7 +11,7 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 import yaml
 
-from milops_rt.demo.embedded_broker import LOOPBACK, free_port
+from milops_rt.demo import LOOPBACK, free_port
 from tests.support.broker import wait_for
 from tests.support.command import running
 from tests.support.tools import require

@@ -8,8 +8,8 @@ from milops_rt.control.alarms import Alarm
 from milops_rt.control.decision import Decision
 from milops_rt.control.overview import Overview
 from milops_rt.estimation.levels import Level
-from milops_rt.orders.overrides import Override
 from milops_rt.reporting.operator_page import CONTENT_SECURITY_POLICY, render_page
+from milops_rt.telemetry.orders import Override
 from tests.support.browser import dom, evaluate, serving
 from tests.support.replaying import HOUR, plan_of, setpoint
 

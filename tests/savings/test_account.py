@@ -15,8 +15,7 @@ from milops_rt.errors import InputError
 from milops_rt.reporting.account import AccountDay, by_day, by_month
 from milops_rt.reporting.operator_page import render_page
 from milops_rt.reporting.saving import compare
-from milops_rt.runtime.clocks import SteppedClock
-from milops_rt.runtime.tasks import race, until
+from milops_rt.runtime import SteppedClock, race, until
 from milops_rt.savings.account_file import Account, read_account
 from milops_rt.savings.advice import advised_setpoints
 from milops_rt.savings.bookkeeping import book, next_day

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from milops_rt.control.controller import Controller
-from milops_rt.demand.recorded import load_demand
 from milops_rt.errors import InputError, SolverError
+from milops_rt.forecasting.demand.recorded import load_demand
 from milops_rt.reporting.replay_json import replay_json
 from milops_rt.simulation.imperfections import Imperfections, Outage
 from milops_rt.simulation.plant import Plant

@@ -13,13 +13,13 @@ import time
 import paho.mqtt.client as paho
 import pytest
 
-from milops_rt.demo.embedded_broker import LOOPBACK, free_port
+from milops_rt.demo import LOOPBACK, free_port
 
 PATIENCE_S = 90
 MOSQUITTO = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin:/usr/local/sbin")
 _EMBEDDED = """
 import asyncio, sys
-from milops_rt.demo.embedded_broker import embedded_broker
+from milops_rt.demo import embedded_broker
 async def serve():
     async with embedded_broker(int(sys.argv[1])):
         await asyncio.Event().wait()

@@ -5,9 +5,9 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from milops_rt.control.controller import Controller
-from milops_rt.orders.overrides import Override
 from milops_rt.planning.planner import Planner
 from milops_rt.simulation.plant import Plant
+from milops_rt.telemetry.orders import Override
 from milops_rt.telemetry.readings import Reading
 
 MIDNIGHT = datetime(2027, 1, 4, tzinfo=UTC)

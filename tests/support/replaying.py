@@ -6,7 +6,7 @@ import numpy as np
 
 from milops_rt.control.decision import Setpoint
 from milops_rt.planning.planner import Planner
-from milops_rt.planning.problem import Problem, horizon_steps
+from milops_rt.site.problem import Problem, horizon_steps
 from milops_rt.tariffs.prices import Prices
 
 HOUR = timedelta(hours=1)

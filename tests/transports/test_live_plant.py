@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from milops_rt.errors import InputError
-from milops_rt.runtime.tasks import race, until
+from milops_rt.runtime import race, until
 from milops_rt.simulation.imperfections import Imperfections
 from milops_rt.transports.live_plant import LivePlant
 from tests.support.broker import LOOPBACK, PATIENCE_S, free_port

@@ -3,8 +3,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from milops_rt.runtime.clocks import SteppedClock
-from milops_rt.runtime.tasks import race, until
+from milops_rt.runtime import SteppedClock, race, until
 from milops_rt.telemetry.checks import Telemetry
 from milops_rt.telemetry.readings import Reading
 from milops_rt.transports.channels import Channels

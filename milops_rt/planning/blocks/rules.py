@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from milops_rt.arrays import Floats
+from milops_rt.limits.rulebook import Rulebook
 from milops_rt.planning.blocks.weights import DAY_COST
-from milops_rt.planning.rulebook import Rulebook
 from milops_rt.planning.search import Search
 from milops_rt.site.model import Site
 from milops_rt.solvers.model import INF, Model

@@ -5,12 +5,14 @@ import math
 import numpy as np
 
 from milops_rt.arrays import Ints
+from milops_rt.limits.weights import (
+    EXTRA_START,
+)
 from milops_rt.network.model import DAY_S
-from milops_rt.planning import harm
 from milops_rt.planning.blocks.weights import DAY_COST
-from milops_rt.planning.problem import PumpHistory
 from milops_rt.planning.search import Search
 from milops_rt.site.model import PumpLimits
+from milops_rt.site.problem import PumpHistory
 from milops_rt.solvers.model import INF, Model
 
 
@@ -36,7 +38,7 @@ class SwitchingRows:
         if pump.max_starts_per_day is not None:
             # Σ start[j], over the 24 h up to k, ≤ the limit + extra
             self._limit = _Window(model, "starts_per_day", pump, self._starts, DAY_S, step_s)
-            extra = model.add_columns("extra_starts", [pump.id], cost=DAY_COST * harm.EXTRA_START)
+            extra = model.add_columns("extra_starts", [pump.id], cost=DAY_COST * EXTRA_START)
             model.add_terms(self._limit.rows, extra, -1)
         if pump.min_run_s:
             # Σ start[j], over the least run up to k, ≤ on[k]

@@ -3,7 +3,12 @@
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.planning import harm
+from milops_rt.limits.weights import (
+    BAND_PER_M,
+    EMPTY_PER_M,
+    FINAL_PER_M,
+    MARGIN_PER_M,
+)
 from milops_rt.planning.blocks.weights import DAY_COST
 from milops_rt.planning.closed_loop.water_value import TIERS
 from milops_rt.planning.search import Candidate, Search
@@ -30,12 +35,12 @@ class TankLimitRows:
             model.add_terms(self._band, columns, sign)
             return columns
 
-        self._low_margin = slack("low_margin_used", harm.MARGIN_PER_M, 1)
-        self._below_band = slack("below_band", harm.BAND_PER_M, 1)
-        below_empty = slack("below_empty", harm.BAND_PER_M + harm.EMPTY_PER_M, 1)
-        self._high_margin = slack("high_margin_used", harm.MARGIN_PER_M, -1)
+        self._low_margin = slack("low_margin_used", MARGIN_PER_M, 1)
+        self._below_band = slack("below_band", BAND_PER_M, 1)
+        below_empty = slack("below_empty", BAND_PER_M + EMPTY_PER_M, 1)
+        self._high_margin = slack("high_margin_used", MARGIN_PER_M, -1)
         self._below = (self._low_margin, self._below_band, below_empty)
-        self._above = (self._high_margin, slack("above_band", harm.BAND_PER_M, -1))
+        self._above = (self._high_margin, slack("above_band", BAND_PER_M, -1))
         self._final = model.add_rows("final_level", tanks)
         self._short = short = model.add_columns("below_final", tanks)
         model.add_terms(self._final, levels[-1])
@@ -62,9 +67,9 @@ class TankLimitRows:
 
     def cap_penalties(self, most_per_m: Floats | float) -> None:
         """By tank, on its band and its final level, until the next `update`."""
-        cost, band = self._model.cost, DAY_COST * np.minimum(harm.BAND_PER_M, most_per_m)
+        cost, band = self._model.cost, DAY_COST * np.minimum(BAND_PER_M, most_per_m)
         cost[self._below_band] = cost[self._above[1]] = band
-        cost[self._short] = DAY_COST * np.minimum(harm.FINAL_PER_M, most_per_m)
+        cost[self._short] = DAY_COST * np.minimum(FINAL_PER_M, most_per_m)
 
     def update(
         self, search: Search, reference: Candidate | None = None, back_off_m: Floats | float = 0.0

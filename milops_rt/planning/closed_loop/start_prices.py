@@ -4,8 +4,8 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.planning.closed_loop.effects import LinkEffects
-from milops_rt.planning.problem import Problem, PumpHistory
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Problem, PumpHistory
 
 _USUAL_STARTS = 2  # in 24 hours; each one more triples the price
 _MOST_TRIPLINGS = 3

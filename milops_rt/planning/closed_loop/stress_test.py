@@ -12,8 +12,8 @@ from milops_rt.arrays import Floats
 from milops_rt.network.outcome import Outcome
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.closed_loop.effects import PROBE_S, LinkEffects
-from milops_rt.planning.problem import Problem
 from milops_rt.site.model import CUT_OFF_M, Site
+from milops_rt.site.problem import Problem
 
 _TRIAL = 0.2  # more and less demand
 _MOST_EXCESS = 0.35

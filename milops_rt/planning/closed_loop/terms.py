@@ -8,9 +8,9 @@ from milops_rt.arrays import Bools, Floats
 from milops_rt.planning.closed_loop.start_prices import start_prices
 from milops_rt.planning.closed_loop.stress_test import StepMargins, StressTest
 from milops_rt.planning.closed_loop.water_value import WaterValue, water_value
-from milops_rt.planning.problem import Problem
 from milops_rt.planning.simulators import Simulators
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Problem
 
 _PROMISED_S = 2 * 3600
 

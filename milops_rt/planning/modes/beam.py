@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
+from milops_rt.limits.weights import (
+    PRESSURE_PER_M,
+)
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning import harm
 from milops_rt.planning.modes.cost_to_go import CostToGo
 from milops_rt.planning.modes.layout import Choice, Layout
 from milops_rt.planning.modes.linear import LinearModel
@@ -299,7 +301,7 @@ class BeamSearch:
     def _shortfall(self, k: int, margins_m: Floats, nodes: Ints) -> Floats | float:
         if not len(nodes):
             return 0.0
-        total: Floats = np.minimum(margins_m, 0.0) @ np.full(len(nodes), -harm.PRESSURE_PER_M)
+        total: Floats = np.minimum(margins_m, 0.0) @ np.full(len(nodes), -PRESSURE_PER_M)
         if self._search.terms:
             total += self._search.bounds.pressure_margin_cost(margins_m, k, nodes)
         return total

@@ -5,8 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
+from milops_rt.limits.weights import (
+    BAND_PER_M,
+    EMPTY_PER_M,
+    MARGIN_PER_M,
+)
 from milops_rt.network.outcome import Outcome
-from milops_rt.planning import harm
 from milops_rt.planning.blocks.rules import RelaxedRules
 from milops_rt.planning.modes.cascade import Turn
 from milops_rt.planning.modes.layout import Layout
@@ -126,9 +130,9 @@ class CostToGo:
         bounds, (steps, tanks) = self._bounds, self._values.shape
         floors_m, ceilings_m = np.tile(bounds.low_m, (steps, 1)), bounds.high_m.clip(max=_FAR_M)
         kinds: list[tuple[int, Floats, Floats | float]] = [
-            (1, floors_m, harm.BAND_PER_M),
-            (-1, ceilings_m, harm.BAND_PER_M),
-            (1, bounds.empty_m, harm.EMPTY_PER_M),
+            (1, floors_m, BAND_PER_M),
+            (-1, ceilings_m, BAND_PER_M),
+            (1, bounds.empty_m, EMPTY_PER_M),
         ]
         under_m = floors_m - reference.lowest_levels_m
         under_m[-1] = np.maximum(under_m[-1], bounds.final_m - reference.levels_m[-1])
@@ -138,8 +142,8 @@ class CostToGo:
                 kinds.append((sign, reference.levels_m + sign * clear_m, _GRAZE_PER_M))
         if bounds.low_margins_m.any():
             kinds += [
-                (1, floors_m + bounds.low_margins_m, harm.MARGIN_PER_M),
-                (-1, ceilings_m - bounds.high_margins_m, harm.MARGIN_PER_M),
+                (1, floors_m + bounds.low_margins_m, MARGIN_PER_M),
+                (-1, ceilings_m - bounds.high_margins_m, MARGIN_PER_M),
             ]
         if cushion:
             clear_m, price = cushion * self.strides_m, 5 * self.stride_cost / self.strides_m

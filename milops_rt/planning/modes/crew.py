@@ -14,10 +14,10 @@ import structlog
 
 from milops_rt.arrays import Bools, Floats
 from milops_rt.planning.closed_loop.terms import ClosedLoopTerms
-from milops_rt.planning.problem import Problem
 from milops_rt.planning.search import Candidate, Search
 from milops_rt.planning.worker import Worker, on_solver
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Problem
 
 _MOST_THREADS = 4  # by default; each takes as much memory as the first
 _LONGEST_WAIT_S = 86_400.0

@@ -14,8 +14,8 @@ from milops_rt.planning.modes.full_tanks import FullTanks
 from milops_rt.planning.modes.layout import Choice, Layout
 from milops_rt.planning.modes.probe import DEEPEST_M, pressure_margins_m
 from milops_rt.planning.modes.samples import Effects, Samples, option_weights
-from milops_rt.planning.pieces import Pieces
 from milops_rt.planning.search import Candidate, Search
+from milops_rt.site.pieces import Pieces
 
 _AT_TOP_M = 1e-3
 _AT_RISK_M = 8.0

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.planning import harm
+from milops_rt.limits.weights import (
+    PRESSURE_PER_M,
+)
 from milops_rt.planning.blocks.peak import PeakRows
 from milops_rt.planning.blocks.rules import RuleRows
 from milops_rt.planning.blocks.switching import SwitchingRows, needs_switching_rows
@@ -96,7 +98,7 @@ class ModesMilp:
 
     def _pressure_floors(self) -> _Terms:
         """`pressure − floor + used + shortfall[k] ≥ margin`, at each step's critical nodes."""
-        model, price = self.model, DAY_COST * harm.PRESSURE_PER_M
+        model, price = self.model, DAY_COST * PRESSURE_PER_M
         slots = pressure_slots(self._layout, len(self._site.pressure_floors_m))
         rows = model.add_rows("pressure_floor", self._steps, slots)
         model.add_terms(rows, model.add_columns("pressure_short", self._steps, cost=price)[:, None])

@@ -3,7 +3,9 @@
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.planning import harm
+from milops_rt.limits.weights import (
+    MARGIN_PER_M,
+)
 from milops_rt.planning.modes.layout import Layout
 from milops_rt.planning.modes.linear import LinearModel
 from milops_rt.planning.search import Candidate, Search
@@ -46,7 +48,7 @@ class Neighbourhoods:
         """The stations that can best take tanks and nodes out of margins in the next hours."""
         search, bounds, outcome = self._search, self._search.bounds, candidate.outcome
         soon = slice(int((search.problem.offsets_s < _SOON_S).sum()))
-        used = harm.MARGIN_PER_M * bounds.margins_used_m(outcome.levels_m[soon], soon).sum(axis=0)
+        used = MARGIN_PER_M * bounds.margins_used_m(outcome.levels_m[soon], soon).sum(axis=0)
         tanks = [tank for tank in np.argsort(-used) if used[tank] > _DEEP]
         stations = [int(self._influence[:, tank].argmax()) for tank in tanks]
         above_m = outcome.lowest_pressures_m[soon] - bounds.floors_m

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from milops_rt.arrays import Floats
+from milops_rt.limits.terms.gauges import Gauge
 from milops_rt.network.outcome import Period, State
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.search import Search
-from milops_rt.planning.terms.gauges import Gauge
 
 DEEPEST_M = 30.0
 """Pressure shortfalls count up to this; beyond it a node is as good as cut off."""

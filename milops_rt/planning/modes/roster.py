@@ -9,8 +9,8 @@ from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.network.model import DAY_S
 from milops_rt.planning.blocks.switching import needs_switching_rows
 from milops_rt.planning.modes.layout import Choice, Layout, Unit
-from milops_rt.planning.problem import PumpHistory
 from milops_rt.planning.search import Search
+from milops_rt.site.problem import PumpHistory
 
 NOT_ALLOWED = -1
 _UNKNOWN = -2

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
+from milops_rt.limits.rulebook import Rulebook
+from milops_rt.limits.terms.term import Prospect, Rank
 from milops_rt.planning.blocks.rules import RelaxedRules
 from milops_rt.planning.modes.layout import Layout
 from milops_rt.planning.modes.linear import LinearModel
-from milops_rt.planning.rulebook import Rulebook
-from milops_rt.planning.terms.term import Prospect, Rank
 
 
 @dataclass(frozen=True, eq=False)

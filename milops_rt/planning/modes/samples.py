@@ -8,7 +8,7 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.planning.modes.layout import Choice, Layout
 from milops_rt.planning.modes.probe import Probe
-from milops_rt.planning.pieces import Pieces
+from milops_rt.site.pieces import Pieces
 
 _HASH = np.random.default_rng(0).integers(1, 2**45, size=1024)
 _MOST_REMEMBERED = 2**18  # numbers, for each step

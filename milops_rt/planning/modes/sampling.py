@@ -9,8 +9,8 @@ from milops_rt.planning.modes.layout import Choice, Layout
 from milops_rt.planning.modes.probe import DEEPEST_M, Probe
 from milops_rt.planning.modes.samples import Effects, Samples
 from milops_rt.planning.modes.twins import twin_options
-from milops_rt.planning.pieces import Pieces
 from milops_rt.planning.search import Candidate, Search
+from milops_rt.site.pieces import Pieces
 
 _NEGLIGIBLE_M = 1e-4
 _TRICKLE = 0.1  # of the most that the pump delivers: below this it would overheat

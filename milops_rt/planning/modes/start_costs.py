@@ -7,8 +7,8 @@ import numpy as np
 
 from milops_rt.arrays import Floats, Ints
 from milops_rt.planning.modes.layout import Layout
-from milops_rt.planning.problem import PumpHistory
 from milops_rt.planning.search import Search
+from milops_rt.site.problem import PumpHistory
 
 _SHUNNED = 0.01  # of a day's cost
 

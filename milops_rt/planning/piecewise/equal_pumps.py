@@ -6,9 +6,9 @@ import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.planning.blocks.switching import needs_switching_rows
-from milops_rt.planning.problem import PumpHistory
 from milops_rt.planning.search import Search
 from milops_rt.site.model import Site
+from milops_rt.site.problem import PumpHistory
 from milops_rt.solvers.model import INF, Model
 
 

@@ -7,9 +7,11 @@ values. `update` and `restrict` write right-hand sides, bounds and costs.
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
+from milops_rt.limits.weights import (
+    PRESSURE_PER_M,
+)
 from milops_rt.network.head_loss import head_loss_m
 from milops_rt.network.model import Junction, Pump
-from milops_rt.planning import harm
 from milops_rt.planning.blocks.switching import SwitchingRows, needs_switching_rows
 from milops_rt.planning.blocks.weights import DAY_COST
 from milops_rt.planning.piecewise.break_points import Law
@@ -91,7 +93,7 @@ class PiecewiseMilp:
         self._floored_nodes = [self._elements.node_index[node] for node in ids]
         rows = model.add_rows("pressure_floor", site.step_count, ids)
         if ids:
-            price = DAY_COST * harm.PRESSURE_PER_M
+            price = DAY_COST * PRESSURE_PER_M
             shortfalls = model.add_columns("pressure_short", site.step_count, cost=price)
             model.add_terms(rows, self._columns.heads[:, self._floored_nodes])
             model.add_terms(rows, shortfalls[:, None])

@@ -12,10 +12,10 @@ from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.planning.blocks.switching import SwitchingRows, needs_switching_rows
 from milops_rt.planning.blocks.weights import DAY_COST
 from milops_rt.planning.modes.layout import Layout
-from milops_rt.planning.pieces import Pieces, grid_times_s
-from milops_rt.planning.problem import PumpHistory
 from milops_rt.planning.switches.share_model import ShareModel
 from milops_rt.site.model import Site
+from milops_rt.site.pieces import Pieces, grid_times_s
+from milops_rt.site.problem import PumpHistory
 
 _SWINGS = 0.1  # of a tank's band in a step: a station that does less needs no rows
 _SWING_PER_M = 1.0  # below the harm of a breach, as these rows allow for the worst order

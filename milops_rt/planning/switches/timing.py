@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
+from milops_rt.limits.weights import (
+    EXTRA_START,
+)
 from milops_rt.network.model import DAY_S
-from milops_rt.planning import harm
 from milops_rt.planning.blocks.weights import DAY_COST
-from milops_rt.planning.pieces import Pieces, grid_times_s
-from milops_rt.planning.problem import PumpHistory
 from milops_rt.planning.switches.share_model import ShareModel
+from milops_rt.site.pieces import Pieces, grid_times_s
+from milops_rt.site.problem import PumpHistory
 from milops_rt.solvers.model import INF
 
 _FELT = 0.01  # of a tank's height in a step: a switch that does less cannot turn it
@@ -219,7 +221,7 @@ class Timing:
         model, events = self.base.model, self._shifts.event
         sooner, later, least_s = map(np.array, zip(*spacings, strict=True))
         rows = model.add_rows("spacing", len(later), lower=least_s / self._grain_s, upper=INF)
-        short = model.add_columns("too_soon", len(later), cost=DAY_COST * harm.EXTRA_START)
+        short = model.add_columns("too_soon", len(later), cost=DAY_COST * EXTRA_START)
         model.add_terms(rows, short)
         slopes = (events == later[:, None]).astype(float) - (events == sooner[:, None])
         self.base.add_matrix(rows, self.columns, slopes)

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta, tzinfo
 from typing import Any
 
 from milops_rt.errors import suggest
-from milops_rt.orders.overrides import Action, Override
+from milops_rt.telemetry.orders import Action, Override
 from milops_rt.transports.channels import Channel, Kind
 from milops_rt.transports.decoding.payloads import Rejected, at_field, moment, number, shown
 

@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 
 from milops_rt.control.decision import Setpoint
 from milops_rt.errors import InputError
-from milops_rt.planning.plan_json import local_time
-from milops_rt.runtime.clocks import SteppedClock
+from milops_rt.limits.wording import local_time
+from milops_rt.runtime import SteppedClock
 from milops_rt.site.model import Site
 from milops_rt.transports.channels import Channels, tag_name
 from milops_rt.transports.interface import Exchange

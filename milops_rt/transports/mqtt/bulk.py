@@ -13,8 +13,7 @@ from aiomqtt import MqttError
 from milops_rt.config.mqtt import MqttConfig
 from milops_rt.errors import InputError
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime.clocks import Clock
-from milops_rt.runtime.tasks import Backoff, honour_cancel, race, rest
+from milops_rt.runtime import Backoff, Clock, honour_cancel, race, rest
 from milops_rt.transports.handover import Handover
 from milops_rt.transports.interface import Exchange, Fault
 from milops_rt.transports.mqtt.connection import Client, connect

@@ -8,9 +8,8 @@ from typing import Any, Protocol
 
 from aiomqtt import MqttError
 
-from milops_rt.planning.plan_json import local_time
-from milops_rt.runtime.clocks import Clock
-from milops_rt.runtime.tasks import race, rest
+from milops_rt.limits.wording import local_time
+from milops_rt.runtime import Clock, race, rest
 from milops_rt.site.model import Site
 from milops_rt.transports.interface import Exchange, Fault, Publication
 from milops_rt.transports.mqtt.bulk import BulkSender

@@ -15,7 +15,7 @@ from enum import Enum, auto
 from aiomqtt import MqttError
 from paho.mqtt.reasoncodes import ReasonCode
 
-from milops_rt.runtime.clocks import Clock
+from milops_rt.runtime import Clock
 from milops_rt.transports.interface import Fault
 from milops_rt.transports.mqtt.connection import Client
 from milops_rt.transports.mqtt.encoding import HEADER_BYTES, Outgoing

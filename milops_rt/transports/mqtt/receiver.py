@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Mapping
 
-from milops_rt.runtime.tasks import rest
+from milops_rt.runtime import rest
 from milops_rt.site.model import Site
 from milops_rt.transports.channels import Tag
 from milops_rt.transports.interface import Exchange

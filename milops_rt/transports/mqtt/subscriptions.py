@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from aiomqtt import MqttError
 
-from milops_rt.runtime.tasks import honour_cancel, race
+from milops_rt.runtime import honour_cancel, race
 from milops_rt.transports.interface import Fault
 from milops_rt.transports.mqtt.connection import Client
 

@@ -13,8 +13,7 @@ from aiomqtt import MqttError, Will
 
 from milops_rt.errors import InputError
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime.clocks import Clock
-from milops_rt.runtime.tasks import Backoff, honour_cancel, race, rest
+from milops_rt.runtime import Backoff, Clock, honour_cancel, race, rest
 from milops_rt.site.model import Site
 from milops_rt.telemetry.readings import SIGNALS
 from milops_rt.transports.channels import REQUESTS, Kind

@@ -13,7 +13,7 @@ from asyncua.common.callback import CallbackType
 
 from milops_rt.config.opcua import NodeConfig, OpcUaConfig
 from milops_rt.errors import InputError
-from milops_rt.runtime.clocks import Clock
+from milops_rt.runtime import Clock
 from milops_rt.site.model import Site
 from milops_rt.telemetry.readings import Reading
 from milops_rt.telemetry.tags import USUAL_SIGNALS, tag_keys

@@ -15,7 +15,7 @@ from asyncua import Client, ua
 
 from milops_rt.config.opcua import NodeAddress, OpcUaConfig
 from milops_rt.errors import InputError, suggest
-from milops_rt.runtime.tasks import honour_cancel
+from milops_rt.runtime import honour_cancel
 from milops_rt.transports.lease import LEASE_HEARTBEATS
 from milops_rt.transports.opcua.failures import explain_status
 from milops_rt.transports.opcua.security import secure

@@ -9,8 +9,7 @@ import structlog
 
 from milops_rt.config.opcua import OpcUaConfig
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime.clocks import Clock
-from milops_rt.runtime.tasks import Backoff, honour_cancel, race, rest
+from milops_rt.runtime import Backoff, Clock, honour_cancel, race, rest
 from milops_rt.site.model import Site
 from milops_rt.transports.data_types import WrongType
 from milops_rt.transports.handover import Handover

@@ -13,7 +13,7 @@ from aiomqtt import MqttError, Will
 from milops_rt.config.mqtt import MqttConfig
 from milops_rt.errors import InputError
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime.tasks import Backoff, honour_cancel, race, rest
+from milops_rt.runtime import Backoff, honour_cancel, race, rest
 from milops_rt.transports.decoding.payloads import Rejected
 from milops_rt.transports.mqtt.connection import Client, connect, explain_failure
 from milops_rt.transports.sparkplug.listener import now_ms

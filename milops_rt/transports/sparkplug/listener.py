@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 
 from milops_rt.config.sparkplug import MetricConfig, SparkplugConfig
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime.tasks import rest
+from milops_rt.runtime import rest
 from milops_rt.site.model import Site
 from milops_rt.transports.decoding.payloads import Rejected
 from milops_rt.transports.mqtt.connection import Client

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from milops_rt.runtime.clocks import Clock
-from milops_rt.runtime.tasks import race
+from milops_rt.runtime import Clock, race
 from milops_rt.site.model import Site
 from milops_rt.telemetry.readings import Reading
 from milops_rt.transports.plant_tags import PlantTags

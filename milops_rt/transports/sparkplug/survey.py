@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from aiomqtt import MqttError
 
 from milops_rt.errors import InputError
-from milops_rt.runtime.tasks import race, until
+from milops_rt.runtime import race, until
 from milops_rt.site.model import Site
 from milops_rt.transports.mqtt.connection import check_credentials, connect, explain_failure
 from milops_rt.transports.sparkplug.host import Declared

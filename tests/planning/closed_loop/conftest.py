@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from milops_rt.control.single_day import single_day_problem
-from milops_rt.planning.problem import PumpHistory, Uncertainty
+from milops_rt.site.problem import PumpHistory, Uncertainty
 from tests.support.two_zones import BANDS, NETWORK
 
 

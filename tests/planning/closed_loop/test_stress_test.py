@@ -5,8 +5,8 @@ import pytest
 
 from milops_rt.planning.closed_loop.terms import closed_loop_terms
 from milops_rt.planning.planner import Planner
-from milops_rt.planning.problem import Uncertainty
 from milops_rt.planning.simulators import Simulators
+from milops_rt.site.problem import Uncertainty
 
 
 def margins(site, problem, on):

@@ -6,8 +6,8 @@ import pytest
 
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.planning.planner import Planner
-from milops_rt.planning.problem import horizon_steps
 from milops_rt.planning.starts import shifted
+from milops_rt.site.problem import horizon_steps
 from milops_rt.solvers.interface import Effort
 from milops_rt.solvers.selection import open_solver
 

@@ -6,7 +6,7 @@ from milops_rt.control.single_day import single_day_problem
 from milops_rt.network.outcome import State
 from milops_rt.planning.modes.roster import Rosters
 from milops_rt.planning.planner import Planner
-from milops_rt.planning.problem import PumpHistory
+from milops_rt.site.problem import PumpHistory
 from tests.support.networks import BOOSTER_CONTROLS, CASCADE, changed
 
 ZIGZAG = f"tariff.hourly={[0.1, 0.2] * 12}"

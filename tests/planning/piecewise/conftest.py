@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from milops_rt.planning.problem import Problem, horizon_steps
+from milops_rt.site.problem import Problem, horizon_steps
 from milops_rt.tariffs.prices import Prices
 
 MIDNIGHT = datetime(2027, 1, 4, tzinfo=UTC)

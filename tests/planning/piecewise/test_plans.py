@@ -6,8 +6,8 @@ import pytest
 
 from milops_rt.network.outcome import State
 from milops_rt.planning.planner import Planner
-from milops_rt.planning.problem import PumpHistory
 from milops_rt.site.binding import load_site
+from milops_rt.site.problem import PumpHistory
 from milops_rt.solvers.export import write_model
 
 AS_PUBLISHED = Path(__file__).parents[3] / "config" / "two-pumps-as-published.toml"

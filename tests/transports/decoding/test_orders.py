@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from milops_rt.orders.overrides import Override
+from milops_rt.telemetry.orders import Override
 from milops_rt.transports.decoding.orders import parse_order
 from milops_rt.transports.decoding.payloads import Rejected
 from milops_rt.transports.mqtt.topics import TopicMap

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from milops_rt.control.decision import Setpoint
-from milops_rt.runtime.clocks import SteppedClock
+from milops_rt.runtime import SteppedClock
 from milops_rt.telemetry.readings import Reading
 from milops_rt.transports.decoding.readings import parse_reading
 from milops_rt.transports.mqtt.encoding import setpoint_message

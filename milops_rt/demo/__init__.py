@@ -1,1 +1,0 @@
-"""The real daemon, a broker and a simulated plant in one process."""

@@ -1,0 +1,118 @@
+"""A limit that is broken, and how breaches rank."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Literal, get_args
+
+BreachKind = Literal[
+    "hydraulics",
+    "supply",
+    "pressure",
+    "empty",
+    "max_running",
+    "allowed",
+    "max_power",
+    "demand_response",
+    "max_pressure",
+    "min_flow",
+    "max_flow",
+    "max_flow_change",
+    "max_annual_volume",
+    "max_daily_volume",
+    "min_daily_volume",
+    "starts",
+    "run",
+    "rest",
+    "low",
+    "high",
+    "full",
+    "reserve",
+    "swing",
+    "final",
+    "annual_pace",
+]
+_KINDS: tuple[BreachKind, ...] = get_args(BreachKind)
+RULE_LIMITS = _KINDS[_KINDS.index("empty") + 1 : _KINDS.index("starts")]
+"""The site rules that give way only to supply."""
+TARGETS: tuple[BreachKind, ...] = ("swing", "final", "annual_pace")
+"""A plan that misses only these is still safe to run."""
+
+
+@dataclass(frozen=True)
+class Area:
+    """Nodes that lose pressure or supply for one cause."""
+
+    nodes: tuple[str, ...]
+    place: str
+    """As in "behind pump P1"."""
+    cause: str
+    """What was amiss when it began, as in "tank T1 is empty"; empty if nothing was."""
+    until: datetime
+    """The end of the last step in which it is broken."""
+    broken_s: int
+    """The length of all the steps in which it is broken, at the node that has most."""
+
+
+@dataclass(frozen=True)
+class Breach:
+    """One limit that is broken, once or more."""
+
+    kind: BreachKind
+    subject: str
+    """The tank's, node's or pump's ID, or the group's name."""
+    time: datetime
+    """The start of the first step in which it is broken."""
+    value: float
+    """The worst, in SI units or as a count, as is the limit."""
+    limit: float
+    area: Area | None = None
+    """Of a breach at nodes, of which `subject` is the worst."""
+    detail: str = ""
+    """Words that a site rule's sentence needs."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """How near a run comes to the limit of a site rule. Values are SI."""
+
+    kind: BreachKind
+    subject: str
+    time: datetime
+    """When it is first broken, or else when it is nearest."""
+    value: float
+    limit: float
+    broken: bool
+    detail: str = ""
+
+    def breach(self) -> Breach:
+        return Breach(
+            self.kind, self.subject, self.time, self.value, self.limit, detail=self.detail
+        )
+
+
+_RANK = {kind: rank for rank, kind in enumerate(get_args(BreachKind))}
+
+
+def ranked(breaches: Sequence[Breach]) -> tuple[Breach, ...]:
+    """The most harmful first, with one breach for all the nodes of a place."""
+    places: dict[tuple[str, str], list[Breach]] = defaultdict(list)
+    for breach in breaches:
+        if breach.area:
+            places[breach.kind, breach.area.place].append(breach)
+    found = [*(breach for breach in breaches if not breach.area), *map(_joined, places.values())]
+    return tuple(sorted(found, key=lambda breach: (_RANK[breach.kind], breach.time)))
+
+
+def _joined(breaches: list[Breach]) -> Breach:
+    breaches = sorted(breaches, key=lambda breach: breach.value - breach.limit)
+    areas, first = [b.area for b in breaches if b.area], min(breaches, key=lambda b: b.time)
+    assert first.area is not None
+    area = replace(
+        first.area,
+        nodes=tuple(node for area in areas for node in area.nodes),
+        until=max(area.until for area in areas),
+        broken_s=max(area.broken_s for area in areas),
+    )
+    return replace(breaches[0], time=first.time, area=area)

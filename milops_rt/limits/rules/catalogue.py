@@ -1,0 +1,38 @@
+"""Every kind of rule."""
+
+from milops_rt.limits.rules.annual_volume import AnnualVolume
+from milops_rt.limits.rules.combinations import Combinations
+from milops_rt.limits.rules.daily_volume import MaxDailyVolume, MinDailyVolume
+from milops_rt.limits.rules.demand_charge import DemandCharge
+from milops_rt.limits.rules.flow_bounds import FlowBounds
+from milops_rt.limits.rules.flow_change import FlowChange
+from milops_rt.limits.rules.generation import Generation
+from milops_rt.limits.rules.max_running import MaxRunning
+from milops_rt.limits.rules.power_cap import PowerCaps
+from milops_rt.limits.rules.pressure_ceiling import PressureCeiling
+from milops_rt.limits.rules.reserve import Reserve
+from milops_rt.limits.rules.rule import Rule
+from milops_rt.limits.rules.turnover import Turnover
+from milops_rt.limits.rules.water_price import WaterPrice
+from milops_rt.site.model import Site
+
+KINDS: tuple[type[Rule], ...] = (
+    MaxRunning,
+    Combinations,
+    PowerCaps,
+    PressureCeiling,
+    FlowBounds,
+    FlowChange,
+    MaxDailyVolume,
+    MinDailyVolume,
+    AnnualVolume,
+    Reserve,
+    Turnover,
+    WaterPrice,
+    DemandCharge,
+    Generation,
+)
+
+
+def rules_of(site: Site) -> list[Rule]:
+    return [rule for kind in KINDS for rule in kind.of(site)]

@@ -1,1 +1,0 @@
-"""How far from its limits a plan should stay."""

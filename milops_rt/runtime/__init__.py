@@ -1,1 +1,0 @@
-"""Clocks, signals and running tasks side by side."""

@@ -1,0 +1,180 @@
+"""One planning problem: where the network stands, and what lies ahead."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
+from functools import cached_property
+from itertools import repeat
+
+import numpy as np
+
+from milops_rt.arrays import Floats
+from milops_rt.network.outcome import Held, Period, State
+from milops_rt.site.model import Site
+
+LIVE_HYDRAULIC_STEP_S = 300
+"""At most, in the step that a plant is about to run: an hour's step can be centimetres out."""
+
+
+@dataclass
+class GroupUse:
+    """A group's running totals. Each `counted_s` says how much of the period they cover."""
+
+    step_m3: float = 0.0
+    step_kwh: float = 0.0
+    step_counted_s: float = 0.0
+    day_m3: float = 0.0
+    day_counted_s: float = 0.0
+    year_m3: float = 0.0
+    year_counted_s: float = 0.0
+    last_step_m3s: float | None = None
+    """The mean flow of the step before this one."""
+    peak_kw: float = 0.0
+    """In this billing period."""
+
+
+@dataclass
+class TankUse:
+    """Today's range of levels."""
+
+    lowest_m: float
+    highest_m: float
+    counted_s: float = 0.0
+
+
+@dataclass
+class Usage:
+    time: datetime | None = None
+    """The totals are those of the step, day and year that hold this moment."""
+    groups: dict[str, GroupUse] = field(default_factory=dict)
+    tanks: dict[str, TankUse] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class PowerCap:
+    """A demand-response order."""
+
+    group: str
+    max_power_kw: float
+    start: datetime
+    until: datetime
+
+
+@dataclass(frozen=True)
+class Circumstances:
+    usage: Usage = field(default_factory=Usage)
+    """At the problem's start."""
+    power_caps: tuple[PowerCap, ...] = ()
+    generation_kw: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    """By group and step."""
+
+    def use(self, group: str) -> GroupUse:
+        return self.usage.groups.get(group) or GroupUse()
+
+
+@dataclass(frozen=True)
+class Step:
+    start: datetime
+    duration_s: int
+    model_time_s: int
+
+    @property
+    def end(self) -> datetime:
+        return self.start + timedelta(seconds=self.duration_s)
+
+
+@dataclass(frozen=True)
+class PumpHistory:
+    """A pump's past, as seen from the problem's start."""
+
+    on: bool = False
+    unchanged_for_s: float = math.inf
+    starts_ago_s: tuple[float, ...] = ()
+    """Each start of the last 24 hours."""
+    running_s: float = 0.0
+    """Among equal pumps, the one that has run least is started first."""
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What a controller in closed loop knows of its own errors, besides `Problem.margins_m`."""
+
+    level_doubts_m: tuple[float, ...]
+    """For each tank: the part of its margins that is there because its level is estimated."""
+    pressure_margins_m: Mapping[str, float]
+    """For each node whose pressure is logged."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Arrays have one row for each step."""
+
+    steps: tuple[Step, ...]
+    """`Site.step_count` of them. Only the first may be short."""
+    state: State
+    prices_per_kwh: Floats
+    """The step's mean, for each of the network's pumps."""
+    demand_factors: Floats | None = None
+    """On the file's demand, for each zone and then the rest of the network."""
+    margins_m: Floats | None = None
+    """How far inside its band each tank should stay. Using a margin is not a breach."""
+    forced: Floats | None = None
+    """For each commanded link: NaN if free, 0 if it must be off, 1 if it must be on."""
+    histories: Mapping[str, PumpHistory] | None = None
+    """By scheduled pump. None counts starts and run times as if the horizon repeats."""
+    peak_price_per_kw: float = 0.0
+    """Charged on the highest mean power of any step, beyond `peak_so_far_kw`."""
+    peak_so_far_kw: float = 0.0
+    reserves_m: Floats | None = None
+    """For each tank: added to its margins, at the bottom of the band alone."""
+    held: tuple[Held, ...] | None = None
+    """By step: links that an order holds, or that are left to local control."""
+    uncertainty: Uncertainty | None = None
+    """Given in closed loop, where plans also weigh what `planning.closed_loop` holds."""
+    circumstances: Circumstances = field(default_factory=Circumstances)
+    rule_weight: float = 1.0
+    """Multiplies what a search pays for breaking a site rule's limit."""
+
+    @cached_property
+    def periods(self) -> tuple[Period, ...]:
+        factors = self.demand_factors
+        rows = [()] * len(self.steps) if factors is None else map(tuple, factors.tolist())
+        first, *later = (
+            Period(step.model_time_s, step.duration_s, row, held=held)
+            for step, row, held in zip(self.steps, rows, self.held or repeat(()), strict=False)
+        )
+        if self.histories is not None:
+            first = replace(first, longest_step_s=LIVE_HYDRAULIC_STEP_S)
+        return (first, *later)
+
+    def local_links(self, step: int) -> set[str]:
+        """The commanded links that are left to local control in a step."""
+        return {link for link, state in self.periods[step].held if math.isnan(state)}
+
+    @cached_property
+    def durations_s(self) -> Floats:
+        return np.array([step.duration_s for step in self.steps], dtype=float)
+
+    @cached_property
+    def offsets_s(self) -> Floats:
+        """When each step starts, from the problem's start."""
+        return np.cumsum(self.durations_s) - self.durations_s
+
+    def energy_cost(self, energy_kwh: Floats) -> float:
+        return float((energy_kwh * self.prices_per_kwh).sum())
+
+    def peak_cost(self, energy_kwh: Floats) -> float:
+        peak_kw = float((energy_kwh.sum(axis=1) * 3600 / self.durations_s).max())
+        return self.peak_price_per_kw * max(peak_kw - self.peak_so_far_kw, 0.0)
+
+
+def horizon_steps(site: Site, start: datetime, *, aligned: bool = True) -> tuple[Step, ...]:
+    """The horizon from `start`. If aligned, the first step is the rest of the current one."""
+    start = start.replace(microsecond=0).astimezone(site.step_start(start).tzinfo)
+    origin = site.step_start(start) if aligned else start
+    ends = [origin + timedelta(seconds=(k + 1) * site.step_s) for k in range(site.step_count)]
+    return tuple(
+        Step(begin, round((end - begin).total_seconds()), site.clock.model_time_s(begin))
+        for begin, end in zip([start, *ends], ends, strict=False)
+    )
