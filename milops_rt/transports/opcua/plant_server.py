@@ -78,7 +78,7 @@ class PlantServer:
         if not server_key:
             raise InputError(
                 f"{self._source}: opcua.server_cert_file: to serve with this certificate, give its "
-                "key with --server-key. docs/opcua.md shows how to make a pair for a rehearsal."
+                "key with --server-key. docs/scada.md shows how to make a pair for a rehearsal."
             )
         certificate = read_certificate(config.server_cert_file, "opcua.server_cert_file")
         server.iserver.certificate = certificate

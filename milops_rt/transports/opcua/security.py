@@ -76,7 +76,7 @@ def application_uri(certificate: x509.Certificate, setting: str) -> str:
                 return uri
     raise InputError(
         f"{setting}: the certificate has no URI among its alternative names, which OPC UA "
-        "requires. docs/opcua.md has a command that makes one."
+        "requires. docs/scada.md has a command that makes one."
     )
 
 
