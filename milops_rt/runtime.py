@@ -19,6 +19,8 @@ Appointments = Callable[[datetime], datetime]
 _LOOK_EVERY_S = 1.0
 _STEP_S = 2.0
 _FIRST_DELAY_S = 0.25
+_TIDY_UP_S = 2.0
+"""Longer than any farewell to a broker or a server."""
 
 log = structlog.get_logger()
 
@@ -99,20 +101,27 @@ async def stop_signal() -> None:
 
 
 async def race(*coroutines: Coroutine[Any, Any, Any]) -> None:
-    """Run until one ends or fails; then cancel the others, and let them tidy up."""
+    """Run until one ends or fails; then cancel the others, and wait until they have ended."""
     tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        ended = asyncio.gather(*tasks, return_exceptions=True)
+        _cancel_until_ended(tasks)
+        await ended
     for task in done:
         task.result()
 
 
+def _cancel_until_ended(tasks: list[asyncio.Task[Any]]) -> None:
+    """A cancellation can be lost: Python 3.11's `wait_for`, which libraries use, swallows one that
+    comes with its result, and an error while tidying up takes its place."""
+    if alive := [task for task in tasks if task.cancel()]:
+        asyncio.get_running_loop().call_later(_TIDY_UP_S, _cancel_until_ended, alive)
+
+
 def honour_cancel() -> None:
-    """Python 3.11's `wait_for`, which aiomqtt uses, can swallow a task's cancellation."""
+    """Call it where a lost cancellation must not wait for the next: before a command goes out."""
     if (task := asyncio.current_task()) and task.cancelling():
         raise asyncio.CancelledError
 

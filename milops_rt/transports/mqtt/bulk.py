@@ -13,7 +13,7 @@ from aiomqtt import MqttError
 from milops_rt.config.mqtt import MqttConfig
 from milops_rt.errors import InputError
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime import Backoff, Clock, honour_cancel, race, rest
+from milops_rt.runtime import Backoff, Clock, race, rest
 from milops_rt.transports.handover import Handover
 from milops_rt.transports.interface import Exchange, Fault
 from milops_rt.transports.mqtt.connection import Client, connect
@@ -82,7 +82,6 @@ class BulkSender:
                     )
             except (MqttError, InputError) as error:
                 self._log.warning("lost", "plan_connection_lost", detail=str(error))
-            honour_cancel()
             await asyncio.sleep(backoff.next_delay_s(0))
 
     def _hear(self, topic: str, payload: bytes, retained: bool) -> None:

@@ -6,8 +6,8 @@ import secrets
 import socket
 import ssl
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
-from typing import Any
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import Any, TypeVar
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
@@ -20,6 +20,9 @@ from paho.mqtt.reasoncodes import ReasonCode
 from milops_rt.config.mqtt import MqttConfig
 from milops_rt.config.secrets import MQTT_PASSWORD, load_certificate
 from milops_rt.errors import InputError
+from milops_rt.runtime import honour_cancel
+
+T = TypeVar("T")
 
 _FIRST_REFUSAL_CODE = 128
 _BATCH, _LONGEST_BATCH_S = 64, 0.02
@@ -99,12 +102,17 @@ class Client(aiomqtt.Client):
             raise aiomqtt.MqttError("the connection was lost")
         self._answers[sent.mid] = answer = asyncio.Future[ReasonCode]()
         try:
-            async with asyncio.timeout(_ANSWER_WAIT_S):
-                return await answer
-        except TimeoutError:
-            raise aiomqtt.MqttError("it does not answer") from None
+            return await self._wait_for(answer, _ANSWER_WAIT_S)
         finally:
             del self._answers[sent.mid]
+
+    async def _wait_for(self, fut: Awaitable[T], timeout: float | None) -> T:  # noqa: ASYNC109
+        """As aiomqtt's, which on Python 3.11 swallows a cancellation that comes with the answer."""
+        try:
+            async with asyncio.timeout(timeout or self.timeout):
+                return await fut
+        except TimeoutError:
+            raise aiomqtt.MqttError("it does not answer") from None
 
     def _on_publish(self, client: Any, userdata: Any, mid: int, code: Any, properties: Any) -> None:
         if (answer := self._answers.get(mid)) and not answer.done():
@@ -210,5 +218,8 @@ async def connect(
     try:
         async with client:
             yield client
+    except aiomqtt.MqttError:
+        honour_cancel()  # a goodbye that fails would pass for a lost connection
+        raise
     finally:
         client.abandon()

@@ -13,7 +13,7 @@ from aiomqtt import MqttError
 from milops_rt.control.decision import Setpoint
 from milops_rt.errors import InputError
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime import Backoff, Clock, honour_cancel, race, rest
+from milops_rt.runtime import Backoff, Clock, race, rest
 from milops_rt.site.model import Site
 from milops_rt.telemetry.readings import Reading
 from milops_rt.transports.channels import Channel
@@ -106,12 +106,10 @@ class LiveGateway(Gateway):
                         log.error("subscription_refused", topics=refused)
                     log.info("broker_connected", host=config.host, port=config.port)
                     self.has_connected = True
-                    honour_cancel()
                     await race(client.until_lost(), self._keep_sending(client))
             except (MqttError, InputError) as error:
                 detail = explain_failure(config, error)
                 self._log.warning(type(error).__name__, "broker_unreachable", detail=detail)
-            honour_cancel()
             await asyncio.sleep(backoff.next_delay_s(time.monotonic() - began_s))
 
     async def _keep_sending(self, client: Client) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from aiomqtt import MqttError
 
-from milops_rt.runtime import honour_cancel, race
+from milops_rt.runtime import race
 from milops_rt.transports.interface import Fault
 from milops_rt.transports.mqtt.connection import Client
 
@@ -74,7 +74,6 @@ class Subscriptions:
     async def retry(self, client: Client) -> None:
         """Until cancelled, so that a mended access list needs no restart."""
         while True:
-            honour_cancel()
             await asyncio.sleep(_RETRY_S)
             for pattern, qos in list(self._refused.items()):
                 if not await client.listen([pattern], qos):

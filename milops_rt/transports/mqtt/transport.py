@@ -13,7 +13,7 @@ from aiomqtt import MqttError, Will
 
 from milops_rt.errors import InputError
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime import Backoff, Clock, honour_cancel, race, rest
+from milops_rt.runtime import Backoff, Clock, race, rest
 from milops_rt.site.model import Site
 from milops_rt.telemetry.readings import SIGNALS
 from milops_rt.transports.channels import REQUESTS, Kind
@@ -127,7 +127,6 @@ class MqttTransport:
             await subscriptions.add(watcher, [status_topic, *self.topics.filters(REQUESTS)], qos=1)
             await subscriptions.add(watcher, [handovers], qos=1)
             await subscriptions.add(watcher, self.topics.filters(SIGNALS), qos=0)
-            honour_cancel()
             await asyncio.sleep(_RETAINED_WAIT_S)
             await race(
                 watcher.until_lost(), subscriptions.retry(watcher), self._take_turns(status_topic)
@@ -146,7 +145,6 @@ class MqttTransport:
                     self, client, delivery, leadership, self._exchange, self._clock
                 )
                 try:
-                    honour_cancel()
                     self._note_connected()
                     await race(client.until_lost(), self._command(commander))
                 finally:
@@ -170,7 +168,7 @@ class MqttTransport:
         rival = self.leadership.silent_rival
         if rival and rival.isalnum() and not self._config.client_id:
             async with connect(self._config, lambda *_: None, identifier=self._identifier(rival)):
-                honour_cancel()
+                pass
 
     def _note_connected(self) -> None:
         if self._connected_at_s is None:

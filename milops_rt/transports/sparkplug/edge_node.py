@@ -13,7 +13,7 @@ from aiomqtt import MqttError, Will
 from milops_rt.config.mqtt import MqttConfig
 from milops_rt.errors import InputError
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime import Backoff, honour_cancel, race, rest
+from milops_rt.runtime import Backoff, race, rest
 from milops_rt.transports.decoding.payloads import Rejected
 from milops_rt.transports.mqtt.connection import Client, connect, explain_failure
 from milops_rt.transports.sparkplug.listener import now_ms
@@ -78,7 +78,6 @@ class EdgeNode:
                 self._log.warning(
                     "lost", "edge_node_lost", node=str(self.node), detail=self.failure
                 )
-            honour_cancel()
             await asyncio.sleep(backoff.next_delay_s(time.monotonic() - began_s))
 
     async def _live(self, bd_seq: int) -> None:

@@ -10,7 +10,7 @@ from aiomqtt import MqttError
 
 from milops_rt.errors import InputError
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime import Backoff, Clock, honour_cancel, race, rest
+from milops_rt.runtime import Backoff, Clock, race, rest
 from milops_rt.site.model import Site
 from milops_rt.transports.data_types import WrongType
 from milops_rt.transports.interface import Exchange, Fault, LinkState
@@ -174,7 +174,6 @@ class SparkplugTransport:
             (subscriptions := self._subscriptions).begin(filters)
             await subscriptions.add(client, filters, qos=1)
             self._expected_by_s = min(self._expected_by_s, time.monotonic() + _BIRTH_WAIT_S)
-            honour_cancel()
             await race(
                 client.until_lost(),
                 subscriptions.retry(client),
