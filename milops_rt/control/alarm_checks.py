@@ -9,7 +9,7 @@ from milops_rt.control.fallback.sequence import holds, worst_breach
 from milops_rt.control.plant_state import PlantState
 from milops_rt.control.replanning import ActiveDecision
 from milops_rt.estimation.calibration.result import Suspect
-from milops_rt.limits.breaches import TARGETS, ranked
+from milops_rt.limits.breaches import ranked, unsafe
 from milops_rt.limits.wording import breach_json, local_time
 from milops_rt.telemetry.tags import TAG_NAMES
 
@@ -84,9 +84,8 @@ def _suspect_alarm(suspect: Suspect) -> Alarm:
 def _rule_alarms(plant: PlantState) -> Iterator[Alarm]:
     """One for each group, tank or node, in the words of its most harmful breach."""
     broken = [found.breach() for found in plant.rules.findings if found.broken]
-    for subject, breach in {b.subject: b for b in reversed(ranked(broken))}.items():
-        if breach.kind not in TARGETS:
-            yield Alarm("rule_broken", subject, breach_json(plant.site, breach)["message"])
+    for subject, breach in {b.subject: b for b in reversed(ranked(unsafe(broken)))}.items():
+        yield Alarm("rule_broken", subject, breach_json(plant.site, breach)["message"])
 
 
 def _plan_alarms(plant: PlantState, standing: ActiveDecision, now: datetime) -> Iterator[Alarm]:

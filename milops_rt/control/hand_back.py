@@ -4,8 +4,8 @@ import math
 from collections.abc import Collection
 from functools import cached_property
 
-from milops_rt.control.fallback.level_rules import LevelRules
 from milops_rt.site.model import Site
+from milops_rt.site.service import tank_service
 
 LOCAL = math.nan
 
@@ -35,9 +35,9 @@ class HandBack:
     @cached_property
     def _serving(self) -> dict[str, set[str]]:
         """The links that fill each tank, and those that the file switches on its level."""
-        site, rules = self._site, LevelRules(self._site)
+        site, service = self._site, tank_service(self._site)
         return {
-            tank.id: {site.commanded[column] for column in rules.filling(n)}
+            tank.id: {site.commanded[column] for column in service.filling(n)}
             | {
                 c.link
                 for c in site.network.controls

@@ -1,9 +1,10 @@
 """A limit that is broken, and how breaches rank."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from enum import IntEnum
 from typing import Literal, get_args
 
 BreachKind = Literal[
@@ -33,11 +34,36 @@ BreachKind = Literal[
     "final",
     "annual_pace",
 ]
+"""The most harmful first."""
 _KINDS: tuple[BreachKind, ...] = get_args(BreachKind)
-RULE_LIMITS = _KINDS[_KINDS.index("empty") + 1 : _KINDS.index("starts")]
-"""The site rules that give way only to supply."""
-TARGETS: tuple[BreachKind, ...] = ("swing", "final", "annual_pace")
-"""A plan that misses only these is still safe to run."""
+
+
+class Rank(IntEnum):
+    """What gives way to what. No gain in a later rank makes up for a loss in an earlier one."""
+
+    SUPPLY = 0
+    """Water and pressure for every customer, as far as EPANET can show it."""
+    LIMIT = 1
+    """The site rules, and what the pumps can bear."""
+    BAND = 2
+    TARGET = 3
+    """A day away, so that later plans can still reach it."""
+    MARGIN = 4
+    """Steers the choice of plan, and is neither a breach nor a cost."""
+    MONEY = 5
+
+
+_LAST_KINDS: dict[Rank, BreachKind] = {
+    Rank.SUPPLY: "empty",
+    Rank.LIMIT: "rest",
+    Rank.BAND: "reserve",
+    Rank.TARGET: _KINDS[-1],
+}
+_RUNS_DRY = ("hydraulics", "supply", "empty")
+
+
+def rank_of(kind: BreachKind) -> Rank:
+    return next(r for r, last in _LAST_KINDS.items() if _KINDS.index(kind) <= _KINDS.index(last))
 
 
 @dataclass(frozen=True)
@@ -92,7 +118,19 @@ class Finding:
         )
 
 
-_RANK = {kind: rank for rank, kind in enumerate(get_args(BreachKind))}
+def unsafe(breaches: Iterable[Breach]) -> list[Breach]:
+    """All but missed targets. A run with none of these is safe to follow."""
+    return [breach for breach in breaches if rank_of(breach.kind) < Rank.TARGET]
+
+
+def severity(breaches: Sequence[Breach]) -> tuple[int, ...]:
+    """Of two runs, the one with the lesser severity is the safer.
+
+    Running dry comes before low pressure. Then the broken limits are counted, and then the bands.
+    """
+    ranks = Counter(rank_of(breach.kind) for breach in breaches)
+    runs_dry = any(breach.kind in _RUNS_DRY for breach in breaches)
+    return runs_dry, bool(ranks[Rank.SUPPLY]), ranks[Rank.LIMIT], bool(ranks[Rank.BAND])
 
 
 def ranked(breaches: Sequence[Breach]) -> tuple[Breach, ...]:
@@ -102,7 +140,7 @@ def ranked(breaches: Sequence[Breach]) -> tuple[Breach, ...]:
         if breach.area:
             places[breach.kind, breach.area.place].append(breach)
     found = [*(breach for breach in breaches if not breach.area), *map(_joined, places.values())]
-    return tuple(sorted(found, key=lambda breach: (_RANK[breach.kind], breach.time)))
+    return tuple(sorted(found, key=lambda breach: (_KINDS.index(breach.kind), breach.time)))
 
 
 def _joined(breaches: list[Breach]) -> Breach:

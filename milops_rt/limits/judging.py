@@ -1,25 +1,55 @@
-"""Which limits a simulated run breaks."""
+"""Judging a simulated run: which limits it breaks, and what it costs."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
-from milops_rt.limits.breaches import Area, Breach, BreachKind
+from milops_rt.limits.breaches import Area, Breach, BreachKind, Finding, ranked
 from milops_rt.limits.causes import Causes
+from milops_rt.limits.rulebook import Rulebook
+from milops_rt.limits.weights import LEVEL_TOLERANCE, PRESSURE_TOLERANCE, TOUCHING
 from milops_rt.network.model import DAY_S
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.model import CUT_OFF_M, PumpLimits, Site, cut_off_m
-from milops_rt.site.problem import PumpHistory, Step
+from milops_rt.site.pieces import Pieces
+from milops_rt.site.problem import Problem, PumpHistory, Step
 
-# Tolerances are in the file's units.
-LEVEL_TOLERANCE = 0.0015
-PRESSURE_TOLERANCE = 0.005
-TOUCHING = 0.0005  # EPANET holds a tank at its limit, so touching one hides a shortfall
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    outcome: Outcome
+    cost: float
+    breaches: tuple[Breach, ...]
+    """The most harmful first."""
+    findings: tuple[Finding, ...]
+
+
+def judge(site: Site, pieces: Pieces, outcome: Outcome) -> Verdict:
+    """`outcome` is the schedule's simulation on the whole network, as it is."""
+    problem, energy_kwh = pieces.problem, outcome.energy_kwh
+    rules, forced = Rulebook(site, problem), problem.forced
+    findings = tuple(rules.findings(outcome))
+    forced = None if forced is None else forced[pieces.rows]
+    breaches = [
+        *hydraulic_breaches(site, problem.steps, outcome),
+        *switching_breaches(site, pieces.steps, pieces.commands, problem.histories, forced),
+        *(finding.breach() for finding in findings if finding.broken),
+    ]
+    if not values_final_water(site, problem):
+        breaches += final_breaches(site, problem.steps[-1], outcome.levels_m[-1])
+    cost = problem.energy_cost(energy_kwh) + problem.peak_cost(energy_kwh) + rules.charges(outcome)
+    return Verdict(outcome, cost, ranked(breaches), findings)
+
+
+def values_final_water(site: Site, problem: Problem) -> bool:
+    """The water left at the horizon's end has a price, in place of a level that it must reach."""
+    return problem.uncertainty is not None and site.config.control.final_levels == "valued"
 
 
 def hydraulic_breaches(site: Site, steps: Sequence[Step], outcome: Outcome) -> list[Breach]:
-    """Failures, pressures and tank bands."""
+    """Failures, pressures and tank bands. A solution that has not converged proves nothing."""
     units, solved = site.network.units, ~outcome.failed
     found = []
 
@@ -30,8 +60,11 @@ def hydraulic_breaches(site: Site, steps: Sequence[Step], outcome: Outcome) -> l
                 Breach(kind, subject, steps[int(broken.argmax())].start, float(worst), limit)
             )
 
-    if outcome.failed.any():
-        first = int(outcome.failed.argmax())
+    # EPANET seldom converges while nodes are cut off, and that is then the breach to name.
+    cut_off = (outcome.lowest_pressures_m < cut_off_m(site.network)).any(axis=1)
+    unproven = outcome.failed | (outcome.unbalanced & ~cut_off)
+    if unproven.any():
+        first = int(unproven.argmax())
         links = [site.commanded[n] for n in np.flatnonzero(outcome.overridden[first])]
         found += [Breach("hydraulics", link, steps[first].start, 0, 0) for link in links or [""]]
     found += _node_breaches(site, steps, outcome)

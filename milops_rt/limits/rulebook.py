@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.limits.breaches import Finding
+from milops_rt.limits.breaches import Finding, Rank
 from milops_rt.limits.rules.catalogue import rules_of
 from milops_rt.limits.rules.horizon import Horizon
 from milops_rt.limits.terms.bound import Bound
 from milops_rt.limits.terms.gauges import Gauge, read_gauges
-from milops_rt.limits.terms.term import Rank, Term
+from milops_rt.limits.terms.term import Term
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem, horizon_steps

@@ -1,4 +1,9 @@
-"""What a search pays for breaking each limit, in multiples of a day's pumping cost."""
+"""Each limit's tolerance, and what a search pays for breaking it, in days' pumping costs."""
+
+# Tolerances are in the file's units.
+LEVEL_TOLERANCE = 0.0015
+PRESSURE_TOLERANCE = 0.005
+TOUCHING = 0.0005  # EPANET holds a tank at its limit, so touching one hides a shortfall
 
 EMPTY_PER_M = 2000.0
 PRESSURE_PER_M = 500.0

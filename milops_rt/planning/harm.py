@@ -7,14 +7,16 @@ is returned is chosen strictly by rank (`Candidate.rank`).
 import numpy as np
 
 from milops_rt.arrays import Floats, Ints
-from milops_rt.limits.judging import LEVEL_TOLERANCE, PRESSURE_TOLERANCE, TOUCHING
 from milops_rt.limits.weights import (
     BAND_PER_M,
     EMPTY_PER_M,
     FINAL_PER_M,
     INSIDE,
+    LEVEL_TOLERANCE,
     MARGIN_PER_M,
     PRESSURE_PER_M,
+    PRESSURE_TOLERANCE,
+    TOUCHING,
 )
 from milops_rt.network.outcome import Outcome
 from milops_rt.planning.closed_loop.terms import ClosedLoopTerms

@@ -9,6 +9,7 @@ from milops_rt.limits.breaches import (
     Breach,
     Finding,
 )
+from milops_rt.limits.judging import Verdict
 from milops_rt.network.outcome import Outcome, Switches
 from milops_rt.site.pieces import Pieces
 from milops_rt.site.problem import Problem
@@ -55,6 +56,19 @@ class Plan:
     stats: PlanStats = PlanStats()
     switches: Switches = ()
     findings: tuple[Finding, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        commands: Floats,
+        switches: Switches,
+        verdict: Verdict,
+        predicted_levels_m: Floats | None = None,
+    ) -> "Plan":
+        if verdict.breaches or predicted_levels_m is None:
+            predicted_levels_m = verdict.outcome.levels_m
+        return cls(problem, commands, predicted_levels_m, switches=switches, **vars(verdict))
 
     @property
     def pieces(self) -> Pieces:

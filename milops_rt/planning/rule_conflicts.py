@@ -7,7 +7,7 @@ a cap slightly to gain a whole pump for the final levels, and never see the best
 from collections.abc import Callable
 from dataclasses import replace
 
-from milops_rt.limits.terms.term import Rank
+from milops_rt.limits.breaches import Rank
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.search import OutOfTime, Search
 

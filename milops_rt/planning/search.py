@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
-from milops_rt.limits.breaches import TARGETS, Breach, ranked
-from milops_rt.limits.judging import final_breaches, hydraulic_breaches, switching_breaches
+from milops_rt.limits.breaches import Breach, Rank, rank_of, unsafe
+from milops_rt.limits.judging import judge, switching_breaches
 from milops_rt.limits.rulebook import Rulebook
-from milops_rt.limits.terms.term import Rank
 from milops_rt.limits.weights import (
     EXTRA_START,
     PRESSURE_PER_M,
@@ -22,7 +21,6 @@ from milops_rt.planning import harm
 from milops_rt.planning.closed_loop.terms import (
     ClosedLoopTerms,
     closed_loop_terms,
-    values_final_water,
 )
 from milops_rt.planning.plan import Plan, PlanStats
 from milops_rt.planning.simulators import Simulators
@@ -206,7 +204,7 @@ class Search:
             return known
         began = time.monotonic()
         plan = self.verify(commands, predicted_levels_m, switches) if likely_to_hold else None
-        if plan and all(breach.kind in TARGETS for breach in plan.breaches):
+        if plan and not unsafe(plan.breaches):
             outcome = plan.outcome
         else:
             began, periods = time.monotonic(), self.problem.periods
@@ -257,27 +255,8 @@ class Search:
         site, problem = self.site, self.problem
         with self.stage("verify"):
             outcome = self.simulators.exact.run(problem.periods, commands, self.state, switches)
-        findings = tuple(self.rules.findings(outcome))
-        breaches = [
-            *hydraulic_breaches(site, problem.steps, outcome),
-            *self._switching_breaches(Pieces.of(problem, commands, switches)),
-            *(finding.breach() for finding in findings if finding.broken),
-        ]
-        if not values_final_water(site, problem):
-            breaches += final_breaches(site, problem.steps[-1], outcome.levels_m[-1])
-        if breaches or predicted_levels_m is None:
-            predicted_levels_m = outcome.levels_m
-        cost = self.cost(outcome)
-        return Plan(
-            problem,
-            commands,
-            predicted_levels_m,
-            outcome,
-            cost,
-            ranked(breaches),
-            switches=switches,
-            findings=findings,
-        )
+        verdict = judge(site, Pieces.of(problem, commands, switches), outcome)
+        return Plan.of(problem, commands, switches, verdict, predicted_levels_m)
 
     def result(self) -> Plan:
         best = self.best
@@ -295,10 +274,12 @@ class Search:
         if not supply and not band and not (limits and self.rules):
             schedule = candidate.commands, candidate.predicted_levels_m, candidate.switches
             plan = plan or self.verify(*schedule)
-            foreseen = {"starts", "run", "rest", *(TARGETS if final else ())}
-            if any(breach.kind not in foreseen for breach in plan.breaches):
+            surprises = unsafe(plan.breaches) if final else plan.breaches
+            if any(breach.kind not in ("starts", "run", "rest") for breach in surprises):
                 exact = self.judge(candidate.commands, candidate.switches, plan.outcome, None)
-                candidate = replace(exact, harms=(*exact.harms[:3], exact.harms[3] + 1e-3))
+                harms, broken = list(exact.harms), rank_of(plan.breaches[0].kind)
+                harms[broken] = max(harms[broken], 1e-3)
+                candidate = replace(exact, harms=(harms[0], harms[1], harms[2], harms[3]))
                 if self.best is not None and candidate.rank >= self.best.rank:
                     return candidate
             if not plan.breaches and self.stats.first_verified_s is None:

@@ -10,7 +10,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from milops_rt.control.overview import Overview
-from milops_rt.limits.breaches import TARGETS
+from milops_rt.limits.breaches import unsafe
 from milops_rt.limits.wording import breach_json
 from milops_rt.planning.plan import Plan
 from milops_rt.reporting import charts
@@ -136,7 +136,7 @@ class _View:
 
         A forecast's note is only a notice: tomorrow's prices are unknown every morning.
         """
-        breaches = [b for b in (self.plan.breaches if self.plan else ()) if b.kind not in TARGETS]
+        breaches = unsafe(self.plan.breaches if self.plan else ())
         elsewhere = {"broker_down": not connected, "predicted_breach": breaches, "forecast": True}
         raised = {alarm.name for alarm in self.overview.alarms}
         only_opcua = "opcua_down" in raised and "broker_down" not in raised

@@ -1,4 +1,6 @@
 import json
+from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 import pytest
@@ -6,6 +8,8 @@ import pytest
 from milops_rt.config.schema import Config
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.errors import InputError
+from milops_rt.limits.breaches import Breach, severity
+from milops_rt.limits.judging import judge
 from milops_rt.planning.plan_json import plan_json
 from milops_rt.planning.planner import Planner
 from tests.support.networks import CASCADE, changed
@@ -69,3 +73,28 @@ def test_a_tank_that_may_empty_and_a_node_without_a_floor_leave_the_rest_to_plan
 def test_no_other_floor_may_be_infinite(site_from_text, floor):
     with pytest.raises(InputError, match=r"pressure\.nodes\.high_town"):
         site_from_text(CASCADE, f"pressure.nodes.high_town={floor}")
+
+
+def test_a_run_that_epanet_left_unbalanced_is_not_verified(two_pumps):
+    site = two_pumps("horizon.hours=3", "tanks.tank.final_level=0.5")
+    plan = plan_of(site, np.array([[0.84, 0], [0, 0], [0.84, 0]]))
+    assert plan.status == "verified"
+    unbalanced = replace(plan.outcome, unbalanced=np.array([False, True, False]))
+    (breach,) = judge(site, plan.pieces, unbalanced).breaches
+    assert (breach.kind, breach.time) == ("hydraulics", plan.problem.steps[1].start)
+
+
+def test_of_two_runs_the_one_whose_worst_breach_ranks_lower_is_the_safer():
+    def run(*kinds):
+        return severity([Breach(kind, "x", datetime(2027, 1, 4), 0, 1) for kind in kinds])
+
+    runs = [
+        run("final", "swing"),
+        run("low", "high", "reserve"),
+        run("starts"),
+        run("max_power", "starts"),
+        run("pressure"),
+        run("empty"),
+    ]
+    assert runs[0] == run()
+    assert runs == sorted(set(runs))

@@ -11,11 +11,11 @@ from milops_rt.arrays import Bools, Floats
 from milops_rt.control.fallback.within_rules import WithinRules
 from milops_rt.limits.rule_account import Entry, RuleAccount
 from milops_rt.limits.rules.catalogue import rules_of
-from milops_rt.network.model import CLOSED
 from milops_rt.network.outcome import Outcome, Period, State, Switches
 from milops_rt.network.simulator import Simulator
 from milops_rt.site.model import Site, TankLimits
 from milops_rt.site.problem import Problem, Usage
+from milops_rt.site.service import PROBE_S, tank_service
 
 # Shares of a tank's band.
 _START_BELOW, _STOP_ABOVE = 0.5, 0.8
@@ -23,9 +23,6 @@ _LOW, _HIGH = 0.15, 0.9
 _STAGGER = 0.3  # between the first and the last of the pumps that fill the same tanks
 _MOST_RESERVED = 0.7
 
-_SERVES = 0.1  # of a pump's greatest effect on any tank
-_TRICKLE_M3S = 1e-4
-_PROBE_S = 60
 _WORST_SHORTFALL_M = 100.0
 _MENDING_WORK = 500_000  # links × trials, so that looking ahead does not stall a large network
 
@@ -43,13 +40,7 @@ class LevelRules:
         self._low_m = np.array([_bottom_m(site, tank) for tank in site.tanks])
         self._band_m = np.maximum([tank.max_level_m for tank in site.tanks] - self._low_m, 1e-9)
         self._may_fill = np.array([tank.may_fill for tank in site.tanks], dtype=bool)
-        nominal = [min(max(1.0, pump.min_speed), pump.max_speed) for pump in site.pumps]
-        links = [_link_commands(site, link) for link in site.links]
-        self._speeds = np.array(nominal + [on for on, _ in links])
-        self._rests = np.array([0.0] * self._pumps + [off for _, off in links])
-        self._opened = np.array(
-            [site.network.links[link].initial_state != CLOSED for link in site.links], dtype=bool
-        )
+        self._service = tank_service(site)
 
     def commands(
         self,
@@ -61,12 +52,16 @@ class LevelRules:
         running_s: Sequence[float] | None = None,
     ) -> Floats:
         """A row of a schedule. `forced` is NaN where free; pumps that have run least lead."""
-        forced = np.full(len(self._speeds), np.nan) if forced is None else forced
+        forced = np.full(len(self._service.calls), np.nan) if forced is None else forced
         free = np.isnan(forced)
         was_on = np.zeros_like(free) if previous_commands is None else previous_commands > 0
         on = self.called_for(levels_m, was_on, forced, running_s)
-        on = self._hold_pressure(on, free, levels_m, period or Period(0, _PROBE_S))
-        return np.where(self._with_bypasses(on), self._speeds, self._rests * (forced != 0))
+        on = self._hold_pressure(on, free, levels_m, period or Period(0, PROBE_S))
+        return np.where(
+            self._service.with_bypasses(on),
+            self._service.calls,
+            self._service.rests * (forced != 0),
+        )
 
     def within_site_rules(self, problem: Problem, commands: Floats, forced: Floats) -> Floats:
         """The first step's commands, changed as little as the site rules need."""
@@ -105,11 +100,11 @@ class LevelRules:
     ) -> Bools:
         """What the levels alone ask for."""
         fill, on = (np.asarray(levels_m) - self._low_m) / self._band_m, forced > 0
-        hours = [*(running_s or [0.0] * self._pumps), *[0.0] * len(self._opened)]
-        for tanks, columns in self._stations.items():
+        hours = [*(running_s or [0.0] * self._pumps), *[0.0] * len(self._site.links)]
+        for tanks, columns in self._service.stations.items():
             free = [n for n in columns if np.isnan(forced[n])]
             if not tanks:
-                on[free] = [n >= self._pumps and self._opened[n - self._pumps] for n in free]
+                on[free] = self._service.opened[free]
                 continue
             lowest = fill[list(tanks)].min()
             highest = max((fill[t] for t in tanks if not self._may_fill[t]), default=0.0)
@@ -121,17 +116,12 @@ class LevelRules:
                 on[n] = lowest < _LOW or (lowest < limit and room)
         return on
 
-    def filling(self, tank: int) -> list[int]:
-        """The columns that fill a tank, with their bypasses."""
-        own = [n for tanks, columns in self._stations.items() if tank in tanks for n in columns]
-        return own + [link for link, pumps in self._bypasses.items() if set(pumps) & set(own)]
-
     def in_danger(self, levels_m: Floats) -> Bools:
         """By column: whether a tank that it fills is nearly out of its band."""
         fill = (levels_m - self._low_m) / self._band_m
         critical = (fill < _LOW / 3) | ((fill > (1 + _HIGH) / 2) & ~self._may_fill)
-        danger = np.zeros(len(self._speeds), dtype=bool)
-        for tanks, columns in self._stations.items():
+        danger = np.zeros(len(self._service.calls), dtype=bool)
+        for tanks, columns in self._service.stations.items():
             danger[columns] = critical[list(tanks)].any()
         return danger
 
@@ -147,10 +137,10 @@ class LevelRules:
         return within.mend(row, forced), within.trials
 
     def _hold_pressure(self, on: Bools, free: Bools, levels_m: Floats, period: Period) -> Bools:
-        period = Period(period.model_time_s, _PROBE_S, period.demand_factors, held=period.held)
+        period = Period(period.model_time_s, PROBE_S, period.demand_factors, held=period.held)
 
         def shortfall_m(trial: Bools) -> float:
-            outcome = self._probe(self._with_bypasses(trial), levels_m, period)
+            outcome = self._probe(self._service.with_bypasses(trial), levels_m, period)
             short_m = self._site.floors_m - outcome.lowest_pressures_m[0]
             return np.inf if outcome.failed[0] else float(short_m.clip(0, _WORST_SHORTFALL_M).sum())
 
@@ -163,58 +153,8 @@ class LevelRules:
             on, least_m = trials[int(np.argmin(shortfalls_m))], min(shortfalls_m)
         return on
 
-    def _with_bypasses(self, on: Bools) -> Bools:
-        on = on.copy()
-        for link, pumps in self._bypasses.items():
-            on[link] = not on[pumps].any()
-        return on
-
-    @cached_property
-    def _bypasses(self) -> dict[int, list[int]]:
-        """Links that bring water while pumps stand, and let it run back while they run."""
-        found: dict[int, list[int]] = {}
-        rest = np.append(np.zeros(self._pumps, dtype=bool), self._opened)
-        for link in range(self._pumps, len(rest)):
-            if self._effect_m3s(rest, link).sum() < -_TRICKLE_M3S:
-                continue
-            for pump in range(self._pumps):
-                running = rest | (np.arange(len(rest)) == pump)
-                if self._effect_m3s(running, link).sum() < -_TRICKLE_M3S:
-                    found.setdefault(link, []).append(pump)
-        return found
-
-    @cached_property
-    def _stations(self) -> dict[tuple[int, ...], list[int]]:
-        """The columns that fill each set of tanks."""
-        stations: dict[tuple[int, ...], list[int]] = {}
-        alone = np.append(np.zeros(self._pumps, dtype=bool), self._opened)
-        for n in range(len(alone)):
-            if n in self._bypasses:
-                continue
-            # A booster may lift nothing until the pumps before it run.
-            for others in (alone, np.ones_like(alone)):
-                effect_m3s = self._effect_m3s(others, n, interlocked=True)
-                least_m3s = max(_SERVES * effect_m3s.max(initial=0.0), _TRICKLE_M3S)
-                if tanks := tuple(np.flatnonzero(effect_m3s > least_m3s).tolist()):
-                    break
-            stations.setdefault(tanks, []).append(n)
-        return stations
-
-    def _effect_m3s(self, others: Bools, column: int, *, interlocked: bool = False) -> Floats:
-        """What switching one column on adds to the inflow of each half-full tank."""
-        levels_m, tanks = self._low_m + self._band_m / 2, self._site.network.tanks
-        ends_m = []
-        for state in (False, True):
-            on = others.copy()
-            on[column] = state
-            on = self._with_bypasses(on) if interlocked else on
-            outcome = self._probe(on, levels_m, Period(0, _PROBE_S))
-            ends_m.append(levels_m if outcome.failed[0] else outcome.levels_m[0])
-        areas_m2 = np.array([tank.mean_area_m2 for tank in tanks])
-        return np.asarray((ends_m[1] - ends_m[0]) * areas_m2 / _PROBE_S)
-
     def _probe(self, on: Bools, levels_m: Floats, period: Period) -> Outcome:
-        commands = np.where(on, self._speeds, self._rests)
+        commands = np.where(on, self._service.calls, self._service.rests)
         return self._simulator.run([period], commands[None], State(np.asarray(levels_m)))
 
     @cached_property
@@ -228,13 +168,3 @@ def _bottom_m(site: Site, tank: TankLimits) -> float:
     reserves_m = [window.min_level * metre for window in site.config.tank(tank.id).reserve]
     most_m = tank.min_level_m + _MOST_RESERVED * (tank.max_level_m - tank.min_level_m)
     return min(max([tank.min_level_m, *reserves_m]), most_m)
-
-
-def _link_commands(site: Site, link: str) -> tuple[float, float]:
-    """When it is called for, and when not. A pressure valve keeps the file's setting."""
-    if link not in site.valve_settings:
-        return 1.0, 0.0
-    valve, (least, most) = site.network.links[link], site.valve_settings[link]
-    if getattr(valve, "kind", "") != "FCV":
-        least = most = min(max(valve.initial_state or most, least), most)
-    return most, least * (link not in site.config.network.scheduled_links)

@@ -11,7 +11,7 @@ import structlog
 from milops_rt.arrays import Floats
 from milops_rt.control.fallback.level_rules import LevelRules
 from milops_rt.errors import MilopsError, SolverError
-from milops_rt.limits.breaches import RULE_LIMITS, TARGETS
+from milops_rt.limits.breaches import severity, unsafe
 from milops_rt.limits.wording import breach_json
 from milops_rt.network.outcome import Switches
 from milops_rt.planning.plan import Plan
@@ -86,7 +86,7 @@ def choose(site: Site, planner: PlanSource, rules: LevelRules, inputs: Inputs) -
         return Choice("fallback", f"running on level rules; {why}", None, commands, failure)
     # A search that was cut short can leave a plan that is worse than no optimising at all.
     ruled, _ = _attempt(site, lambda: planner.verify(problem, rules.schedule(problem, commands)))
-    if ruled and _safer(ruled, plan):
+    if ruled and severity(ruled.breaches) < severity(plan.breaches):
         reason = f"running the level rules' plan, which is safer; {why}"
         return Choice("fallback", reason, ruled, ruled.commands[0])
     return Choice("fallback", f"running the least harmful plan; {why}", plan, plan.commands[0])
@@ -95,7 +95,7 @@ def choose(site: Site, planner: PlanSource, rules: LevelRules, inputs: Inputs) -
 def _ending_on_rules(site: Site, planner: PlanSource, rules: LevelRules, plan: Plan) -> Plan | None:
     """A plan that goes wrong only hours from now keeps its start, if the rules can finish it."""
     problem = plan.problem
-    first_breach = min(breach.time for breach in plan.breaches if breach.kind not in TARGETS)
+    first_breach = min(breach.time for breach in unsafe(plan.breaches))
     sound = sum(step.end <= first_breach for step in problem.steps)
 
     def ending_after(steps: int) -> Plan:
@@ -112,22 +112,7 @@ def _ending_on_rules(site: Site, planner: PlanSource, rules: LevelRules, plan: P
 
 def holds(plan: Plan) -> bool:
     """A target, such as a final level, is a day away, and later plans can still reach it."""
-    return all(breach.kind in TARGETS for breach in plan.breaches)
-
-
-def _safer(ruled: Plan, plan: Plan) -> bool:
-    if holds(ruled) or (_runs_dry(plan) and not _runs_dry(ruled)):
-        return True
-    supplies = not _runs_dry(ruled) and all(b.kind != "pressure" for b in ruled.breaches)
-    return supplies and _broken_rules(ruled) < _broken_rules(plan)
-
-
-def _broken_rules(plan: Plan) -> set[tuple[str, str]]:
-    return {(b.kind, b.subject) for b in plan.breaches if b.kind in RULE_LIMITS}
-
-
-def _runs_dry(plan: Plan) -> bool:
-    return any(breach.kind in ("hydraulics", "supply", "empty") for breach in plan.breaches)
+    return not unsafe(plan.breaches)
 
 
 def worst_breach(site: Site, plan: Plan) -> str:

@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 
 from milops_rt.arrays import Floats
+from milops_rt.limits.breaches import Rank
 from milops_rt.limits.rule_account import Entry
 from milops_rt.limits.rulebook import Rulebook
-from milops_rt.limits.terms.term import Rank
 from milops_rt.network.outcome import Outcome, Period
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.harm import Bounds

@@ -6,11 +6,11 @@ from typing import ClassVar
 import numpy as np
 
 from milops_rt.arrays import Floats
-from milops_rt.limits.breaches import Finding
+from milops_rt.limits.breaches import Finding, Rank
 from milops_rt.limits.rules.daily_volume import VolumeRule
 from milops_rt.limits.rules.horizon import Horizon
 from milops_rt.limits.rules.rule import Wording, tolerance
-from milops_rt.limits.terms.term import Rank, Term
+from milops_rt.limits.terms.term import Term
 from milops_rt.limits.weights import INSIDE
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.calendar import licence_year

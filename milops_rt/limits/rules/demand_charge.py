@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
+from milops_rt.limits.breaches import Rank
 from milops_rt.limits.rules.horizon import Horizon
 from milops_rt.limits.rules.rule import GroupRule
 from milops_rt.limits.terms.gauges import Gauge
 from milops_rt.limits.terms.sums import Sums
-from milops_rt.limits.terms.term import Rank, Term
+from milops_rt.limits.terms.term import Term
 from milops_rt.site.groups import Group
 
 

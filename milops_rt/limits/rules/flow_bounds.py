@@ -5,12 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from milops_rt.limits.breaches import BreachKind, Finding
+from milops_rt.limits.breaches import BreachKind, Finding, Rank
 from milops_rt.limits.rules.horizon import Horizon
 from milops_rt.limits.rules.rule import MARGIN, PER_MARGIN, GroupRule, Wording, tolerance
 from milops_rt.limits.terms.bound import Bound
 from milops_rt.limits.terms.gauges import Gauge
-from milops_rt.limits.terms.term import Rank, Term
+from milops_rt.limits.terms.term import Term
 from milops_rt.limits.weights import INSIDE
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.groups import Group

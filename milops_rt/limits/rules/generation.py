@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 
+from milops_rt.limits.breaches import Rank
 from milops_rt.limits.rules.horizon import Horizon
 from milops_rt.limits.rules.rule import GroupRule
 from milops_rt.limits.terms.bound import Bound
 from milops_rt.limits.terms.charge import Charge
 from milops_rt.limits.terms.gauges import Gauge
-from milops_rt.limits.terms.term import Rank, Term
+from milops_rt.limits.terms.term import Term
 from milops_rt.site.groups import Group
 
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from milops_rt.arrays import Floats
-from milops_rt.limits.breaches import Finding
+from milops_rt.limits.breaches import Finding, Rank
 from milops_rt.limits.rules.horizon import Horizon
 from milops_rt.limits.rules.rule import (
     MARGIN,
@@ -18,7 +18,7 @@ from milops_rt.limits.rules.rule import (
 )
 from milops_rt.limits.terms.bound import Bound
 from milops_rt.limits.terms.gauges import Gauge
-from milops_rt.limits.terms.term import Rank, Term
+from milops_rt.limits.terms.term import Term
 from milops_rt.limits.weights import INSIDE
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.groups import Group

@@ -6,14 +6,13 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from milops_rt.limits.breaches import Finding
-from milops_rt.limits.judging import PRESSURE_TOLERANCE
+from milops_rt.limits.breaches import Finding, Rank
 from milops_rt.limits.rules.horizon import Horizon
 from milops_rt.limits.rules.rule import PER_MARGIN, Rule, Wording
 from milops_rt.limits.terms.bound import Bound
 from milops_rt.limits.terms.gauges import Gauge
-from milops_rt.limits.terms.term import Rank, Term
-from milops_rt.limits.weights import INSIDE
+from milops_rt.limits.terms.term import Term
+from milops_rt.limits.weights import INSIDE, PRESSURE_TOLERANCE
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.model import Site
 

@@ -8,14 +8,13 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.config.tariffs import minute_of_day
-from milops_rt.limits.breaches import Finding
-from milops_rt.limits.judging import LEVEL_TOLERANCE
+from milops_rt.limits.breaches import Finding, Rank
 from milops_rt.limits.rules.horizon import Horizon
 from milops_rt.limits.rules.rule import Rule, Wording
 from milops_rt.limits.terms.bound import Bound
 from milops_rt.limits.terms.gauges import Gauge
-from milops_rt.limits.terms.term import Rank, Term
-from milops_rt.limits.weights import BAND_PER_M, INSIDE, MARGIN_PER_M
+from milops_rt.limits.terms.term import Term
+from milops_rt.limits.weights import BAND_PER_M, INSIDE, LEVEL_TOLERANCE, MARGIN_PER_M
 from milops_rt.network.model import DAY_S
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.model import Site

@@ -2,30 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 
 from milops_rt.arrays import Floats, Ints
+from milops_rt.limits.breaches import Rank
 from milops_rt.limits.terms.gauges import Gauge
 from milops_rt.solvers.model import Model
 
 DOOMED = 0.04
 """The share of its price that a breach costs while it is only foreseen."""
-
-
-class Rank(IntEnum):
-    """Where a penalty counts. The first three are places in `Candidate.harms`."""
-
-    LIMIT = 1
-    """After supply, with the switching limits."""
-    BAND = 2
-    TARGET = 3
-    """With the final levels."""
-    MARGIN = 4
-    """Steers the choice, and is neither a breach nor a cost."""
-    MONEY = 5
-    """Part of the plan's cost, and priced in currency. The others are in days' costs."""
 
 
 @dataclass(frozen=True, eq=False)

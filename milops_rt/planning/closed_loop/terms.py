@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
+from milops_rt.limits.judging import values_final_water
 from milops_rt.planning.closed_loop.start_prices import start_prices
 from milops_rt.planning.closed_loop.stress_test import StepMargins, StressTest
 from milops_rt.planning.closed_loop.water_value import WaterValue, water_value
@@ -30,11 +31,6 @@ class ClosedLoopTerms:
         """For each pump or link that would soon do otherwise than the last plan said."""
         changed = (commands[: len(self.promised)] > 0) != self.promised
         return self.change_price * int(changed.any(axis=0).sum())
-
-
-def values_final_water(site: Site, problem: Problem) -> bool:
-    """If so, a final level is a target that has a price, and missing it is no breach."""
-    return problem.uncertainty is not None and site.config.control.final_levels == "valued"
 
 
 def closed_loop_terms(

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
+from milops_rt.limits.breaches import Rank
 from milops_rt.limits.rulebook import Rulebook
-from milops_rt.limits.terms.term import Prospect, Rank
+from milops_rt.limits.terms.term import Prospect
 from milops_rt.planning.blocks.rules import RelaxedRules
 from milops_rt.planning.modes.layout import Layout
 from milops_rt.planning.modes.linear import LinearModel
