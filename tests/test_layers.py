@@ -88,7 +88,7 @@ def test_only_the_daemon_joins_a_transport_to_the_controller(imports):
         file for file, part, name in imports if part == "transports" and "Controller" in name
     ]
     assert controller == []
-    own_parts = re.compile(r"milops_rt\.transports\.(?!decoding\.|lockstep\.)\w+\.\w+\.")
+    own_parts = re.compile(r"milops_rt\.transports\.(?!decoding\.)\w+\.\w+\.")
     assert [
         file for file, part, name in imports if part == "daemon" and own_parts.match(name)
     ] == []

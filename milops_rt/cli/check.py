@@ -83,7 +83,7 @@ def print_findings(findings: Iterable[Finding], out: Console) -> Counter[str]:
 
 
 def _broker_tags(site: "Site", wait_s: float) -> list["TagReport"]:
-    from milops_rt.transports.mqtt.tag_check import check_tags
+    from milops_rt.transports.mqtt.survey import check_tags
     from milops_rt.transports.selection import tag_maps
 
     if not site.config.uses_broker:

@@ -35,8 +35,8 @@ def rerun(
 
     from milops_rt.config.loading import load_config
     from milops_rt.store import rerun as store
+    from milops_rt.store.folder import state_dir
     from milops_rt.store.history import recorded_decision
-    from milops_rt.store.location import state_dir
 
     settings = load_config(config, overrides or ())
     if listed:

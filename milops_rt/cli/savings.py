@@ -30,7 +30,7 @@ def savings(
     from milops_rt.savings.account_file import read_account
     from milops_rt.savings.bookkeeping import book, next_day
     from milops_rt.site.binding import load_site
-    from milops_rt.store.location import state_dir
+    from milops_rt.store.folder import state_dir
 
     configure_logging(logging.WARNING)
     if as_csv and as_json:

@@ -11,7 +11,7 @@ from milops_rt.runtime import SteppedClock
 from milops_rt.site.model import Site
 from milops_rt.store.database import Store
 from milops_rt.transports.interface import LinkState
-from milops_rt.transports.lockstep.transport import LockstepTransport
+from milops_rt.transports.lockstep import LockstepTransport
 
 log = structlog.get_logger()
 

@@ -53,7 +53,7 @@ class Inbox:
     def has_requests(self) -> bool:
         return bool(self._requests)
 
-    def receive(self, channels: Sequence[Channel], payload: Any, *, retained: bool) -> None:
+    def receive(self, channels: Sequence[Channel], payload: Any, *, retained: bool = False) -> None:
         try:
             if tags := [tag for tag in channels if isinstance(tag, Tag)]:
                 self._telemetry(tags, payload, retained)

@@ -13,7 +13,7 @@ from milops_rt.daemon.systemd import Notifier
 from milops_rt.runtime import WallClock, race, rest, signal_event, stop_signal
 from milops_rt.site.model import Site
 from milops_rt.store.database import Store
-from milops_rt.store.location import state_dir
+from milops_rt.store.folder import state_dir
 
 log = structlog.get_logger()
 

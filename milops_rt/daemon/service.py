@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
@@ -12,27 +12,83 @@ import structlog
 from milops_rt.control.controller import Controller
 from milops_rt.control.decision import Decision
 from milops_rt.control.store_interface import StateStore
-from milops_rt.control.timetable import Timetable
+from milops_rt.control.timetable import RELEASE, Timetable
 from milops_rt.daemon.components import Components
 from milops_rt.daemon.inbox import Inbox
-from milops_rt.daemon.outbox import Outbox
-from milops_rt.daemon.standby import Succession
+from milops_rt.daemon.standby import StandbySync
+from milops_rt.planning.plan_json import plan_json
 from milops_rt.runtime import Clock
-from milops_rt.transports.channels import Channel, Tag
-from milops_rt.transports.decoding.payloads import Rejected
+from milops_rt.site.model import Site
 from milops_rt.transports.handover import Handover
 from milops_rt.transports.interface import LinkState, Publication
 from milops_rt.transports.status import DaemonStatus, status_json
 from milops_rt.web.counters import Counters
 
-log = structlog.get_logger()
-
 _FIRST_PLAN_S = 15.0
 """The time limit of the first plan after a takeover, when the plant has no controller."""
 
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True, eq=False)
+class _Scheduled:
+    publication: Publication
+    begins: datetime | None
+    expires: datetime | None
+
+
+class Outbox:
+    """Holds the setpoints in force, and those decided for later switches and for the next step.
+
+    Those are kept back until just before their time, because a PLC holds one setpoint only.
+    """
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._current: _Scheduled | None = None
+        self._ahead: list[_Scheduled] = []
+        self._sent: Publication | None = None
+
+    def put(self, decision: Decision, now: datetime) -> None:
+        self._release(now)
+        origin = {"plan_id": decision.plan_id, "source": decision.state}
+        plan = origin | plan_json(self._site, decision.plan) if decision.plan else None
+        moments = sorted({setpoint.valid_from for setpoint in decision.setpoints})
+        self._ahead = [h for h in self._ahead if moments and h.begins and h.begins < moments[0]]
+        for moment in moments:
+            in_force = (s for s in decision.setpoints if s.valid_from <= moment < s.valid_until)
+            publication = Publication(decision.plan_id, tuple(in_force), plan)
+            self._ahead.append(_Scheduled(publication, moment, decision.valid_until))
+        if not moments:
+            self._ahead = [
+                _Scheduled(Publication(decision.plan_id, (), plan), None, decision.valid_until)
+            ]
+        self._release(now)
+
+    def current(self, now: datetime) -> Publication | None:
+        """What SCADA should have, unless it has expired."""
+        self._release(now)
+        held = self._current
+        return None if held is None or (held.expires and now >= held.expires) else held.publication
+
+    def due(self, now: datetime) -> Publication | None:
+        """The same, until it has been sent."""
+        return None if (current := self.current(now)) is self._sent else current
+
+    def mark_sent(self, publication: Publication) -> None:
+        self._sent = publication
+
+    def is_delivered(self, now: datetime) -> bool:
+        self._release(now)
+        return self._current is not None and self._current.publication is self._sent
+
+    def _release(self, now: datetime) -> None:
+        while self._ahead and (self._ahead[0].begins or now) - RELEASE <= now:
+            self._current = self._ahead.pop(0)
+
 
 @dataclass(frozen=True)
-class Cycle:
+class TimedDecision:
     decision: Decision
     seconds: float
 
@@ -55,36 +111,21 @@ class ControlService:
         self.components, self._clock, self._link, self._wake = components, clock, link, wake
         site, forecaster = components.site, components.forecaster
         self.instance = secrets.token_hex(6)
-        self._succession = Succession(store, self.instance, link) if store and hands_over else None
+        self._standby = StandbySync(store, self.instance, link) if store and hands_over else None
         self._has_taken_over = False
         self.controller = Controller(
             site,
             components.planner,
             forecaster,
-            self._succession or store,
+            self._standby or store,
             fits_in_background=fits_in_background,
         )
         self.counters, self._outbox = Counters(), Outbox(site)
         self.inbox = Inbox(self.controller, clock, self.counters, wake)
         self.reload_failure: str | None = None
 
-    def receive(self, channels: Sequence[Channel], payload: Any, *, retained: bool = False) -> None:
-        self.inbox.receive(channels, payload, retained=retained)
-
-    def observe(self, tag: Tag, value: Any, measured: datetime) -> str | None:
-        return self.inbox.observe(tag, value, measured)
-
-    def lose(self, tag: Tag) -> None:
-        self.inbox.lose(tag)
-
-    def receive_unknown(self, topic: str, hint: Callable[[], str]) -> None:
-        self.inbox.receive_unknown(topic, hint)
-
-    def count_rejected(self, channel: Channel, reason: str, detail: str, times: int = 1) -> None:
-        self.inbox.count(channel, Rejected(reason, detail), times)
-
     def current(self) -> Publication | None:
-        if self._succession and self._succession.is_behind:
+        if self._standby and self._standby.is_behind:
             return None
         return self._outbox.current(self._clock.now())
 
@@ -100,17 +141,17 @@ class ControlService:
         return status_json(self.daemon_status())
 
     def handover(self) -> Handover | None:
-        return self._succession.outgoing if self._succession else None
+        return self._standby.outgoing if self._standby else None
 
     def receive_handover(self, text: str, *, overtaken: bool = False) -> None:
-        if self._succession:
-            self._succession.receive(text, overtaken=overtaken)
+        if self._standby:
+            self._standby.receive(text, overtaken=overtaken)
             self._wake()
 
     def renew_handover(self) -> None:
         """Orders and decisions renew it at once; this is for all else. It takes a moment."""
-        if self._succession and self._succession.is_due:
-            self._succession.renew(self.controller.export_state, self._clock.now())
+        if self._standby and self._standby.is_due:
+            self._standby.renew(self.controller.export_state, self._clock.now())
 
     def note_connected(self, server: str) -> None:
         self.counters.connections[server].inc()
@@ -120,8 +161,8 @@ class ControlService:
 
     def daemon_status(self) -> DaemonStatus:
         now, link = self._clock.now(), self._link()
-        if self._succession:
-            link = replace(link, faults=(*link.faults, *self._succession.faults(link.rival)))
+        if self._standby:
+            link = replace(link, faults=(*link.faults, *self._standby.faults(link.rival)))
         return DaemonStatus(
             self.controller.site,
             self.controller.overview(now),
@@ -133,9 +174,9 @@ class ControlService:
 
     def decide_if_due(
         self, may_decide: bool = True, before_solve: Callable[[float], None] = lambda _: None
-    ) -> Cycle | None:
+    ) -> TimedDecision | None:
         """Waits for the solver. `before_solve` is told its time limit."""
-        if self._succession and self._succession.take_in(self._take_over):
+        if self._standby and self._standby.take_in(self._take_over):
             self._has_taken_over = True
         controller, now = self.controller, self._clock.now()
         timetable, start = Timetable(controller.site), None
@@ -152,13 +193,13 @@ class ControlService:
         before_solve(limit_s)
         began_s = time.monotonic()
         decision = controller.decide(now, start, limit_s)
-        return Cycle(decision, time.monotonic() - began_s)
+        return TimedDecision(decision, time.monotonic() - began_s)
 
     def _take_over(self, state: Mapping[str, Any], as_of: datetime) -> None:
         self.inbox.take_over(state, as_of)
         self._outbox = Outbox(self.controller.site)
 
-    def publish(self, cycle: Cycle) -> None:
+    def publish(self, cycle: TimedDecision) -> None:
         decision, plan = cycle.decision, cycle.decision.plan
         self._outbox.put(decision, self._clock.now())
         self.counters.count_cycle(decision, cycle.seconds, self.components.planner.restarts)

@@ -12,6 +12,7 @@ from datetime import datetime
 from typing import Any
 
 import structlog
+from pydantic import BaseModel, Field
 
 from milops_rt.control.store_interface import Entry, StateStore
 from milops_rt.errors import InputError
@@ -26,16 +27,21 @@ _FIRST_WAIT_S = 15.0
 _KEY = "handover"
 
 
-class Succession:
+class _Mark(BaseModel):
+    """Stored beside the controller's state."""
+
+    origin: str = Field(default_factory=lambda: secrets.token_hex(6))
+    time: datetime | None = None
+    """Of the newest handover, sent or taken, that the state includes."""
+
+
+class StandbySync:
     """Stands between the controller and its store, and so sees each order and decision before it
     is answered or published."""
 
     def __init__(self, store: StateStore, instance: str, link: Callable[[], LinkState]) -> None:
         self._store, self._instance, self._link = store, instance, link
-        stored = (store.last_state() or {}).get(_KEY) or {}
-        self._origin: str = stored.get("origin") or secrets.token_hex(6)
-        self._known_until = datetime.fromisoformat(stored["time"]) if stored.get("time") else None
-        """The time of the newest handover, sent or taken, that this controller's state includes."""
+        self._mark = _Mark.model_validate((store.last_state() or {}).get(_KEY) or {})
         self._lock = threading.Lock()
         self._outgoing: Handover | None = None
         self._incoming: Handover | None = None
@@ -51,7 +57,7 @@ class Succession:
         return self._store.last_state()
 
     def write(self, entry: Entry) -> None:
-        mark = {"origin": self._origin, "time": self._known_until and self._known_until.isoformat()}
+        mark = self._mark.model_dump(mode="json")
         self._store.write(replace(entry, state={**entry.state, _KEY: mark}))
         if entry.decision or entry.orders:
             self.renew(lambda: entry.state, entry.time)
@@ -72,7 +78,7 @@ class Succession:
     def renew(self, state: Callable[[], Mapping[str, Any]], now: datetime) -> None:
         with self._lock:
             if self._link().may_decide:
-                self._outgoing = Handover.of(state(), self._instance, self._origin, now)
+                self._outgoing = Handover.of(state(), self._instance, self._mark.origin, now)
                 self._renew_at_s = time.monotonic() + REPEAT_S
             else:
                 self._outgoing, self._renew_at_s = None, 0.0
@@ -81,13 +87,13 @@ class Succession:
         if not (handover := Handover.parse(text)):
             return
         if handover.instance == self._instance:
-            self._known_until = handover.time
+            self._mark.time = handover.time
         elif overtaken:  # a deposed leader's, held up in a partition; ours must replace it
             self._renew_at_s = 0.0
         elif handover.instance == self._link().rival:
             self._incoming, self._expected = handover, (handover.instance, _in(_OVERDUE_S))
-        elif handover.origin != self._origin and (
-            self._known_until is None or handover.time > self._known_until
+        elif handover.origin != self._mark.origin and (
+            self._mark.time is None or handover.time > self._mark.time
         ):
             self._incoming = handover
 
@@ -101,9 +107,9 @@ class Succession:
             self._unusable = str(error)
             log.error("handover_unusable", other=handover.instance, detail=str(error))
         else:
-            if self._known_until is None or not self._link().rival:
+            if self._mark.time is None or not self._link().rival:
                 log.info("handover_taken", other=handover.instance, time=handover.time.isoformat())
-            self._unusable, self._known_until = None, handover.time
+            self._unusable, self._mark.time = None, handover.time
         with self._lock:
             self._outgoing, self._renew_at_s = None, 0.0
         if self._incoming is handover:

@@ -21,7 +21,7 @@ from milops_rt.savings.retracing import Retraced, retrace
 from milops_rt.savings.stored_history import stored_history
 from milops_rt.simulation.stored import with_recorded_prices
 from milops_rt.site.model import Site
-from milops_rt.store.days import first_decision, last_write, plans_between, stored_day
+from milops_rt.store.history import first_decision, last_write, plans_between, stored_day
 from milops_rt.tariffs.peak_demand import billing_month
 
 log = structlog.get_logger()

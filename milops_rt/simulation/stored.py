@@ -16,7 +16,7 @@ from milops_rt.forecasting.demand.recorded import RecordedDemand
 from milops_rt.limits.wording import local_time
 from milops_rt.site.model import Site
 from milops_rt.store import history
-from milops_rt.store.location import state_dir
+from milops_rt.store.folder import state_dir
 from milops_rt.telemetry.readings import Reading
 
 

@@ -19,7 +19,7 @@ from milops_rt.control.state_json import inputs_json
 from milops_rt.control.store_interface import Entry
 from milops_rt.planning.plan_json import plan_json
 from milops_rt.site.model import Site
-from milops_rt.store.folder_lock import lock_folder
+from milops_rt.store.folder import lock_folder
 from milops_rt.store.schema import FILE_NAME, TABLES, pack, stored_version, unpack
 from milops_rt.telemetry.orders import Override
 

@@ -3,16 +3,17 @@
 import math
 import sqlite3
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 from milops_rt.arrays import Floats
 from milops_rt.config.loading import parse_config
-from milops_rt.control.decision import ControlState
+from milops_rt.control.decision import ControlState, Setpoint
 from milops_rt.control.fallback.sequence import Inputs
 from milops_rt.control.state_json import read_inputs
 from milops_rt.errors import InputError
@@ -22,6 +23,10 @@ from milops_rt.site.model import Site
 from milops_rt.site.problem import Step
 from milops_rt.store.schema import FILE_NAME, stored_version, unpack
 from milops_rt.telemetry.readings import Reading, Signal
+from milops_rt.telemetry.tags import TagKey
+
+_LOOK_BACK = timedelta(days=7)
+_MARGIN = timedelta(minutes=10)
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,79 @@ class RecordedDecision:
     """Its JSON."""
     commands: dict[str, float]
     """The first setpoint of each link: a speed, 1 for open, 0 for off."""
+
+
+@dataclass(frozen=True, eq=False)
+class StoredDay:
+    site: Site
+    """As configured and learned at the last decision."""
+    advisory: bool
+    """For most of the decisions."""
+    samples: dict[TagKey, list[tuple[float, float]]]
+    """Times and values, from each tag's last before the day to just after it."""
+    setpoints: list[Setpoint]
+    """In the order in which they were sent."""
+
+
+def first_decision(folder: Path, since: datetime | None) -> datetime | None:
+    with reading(folder) as connection:
+        query = "SELECT min(time) FROM decisions WHERE time >= ?"
+        (time,) = connection.execute(query, (since.timestamp() if since else 0,)).fetchone()
+    return None if time is None else _time(time)
+
+
+def last_write(folder: Path) -> datetime | None:
+    with reading(folder) as connection:
+        row = connection.execute("SELECT time FROM state").fetchone()
+    return _time(row[0]) if row else None
+
+
+def stored_day(folder: Path, start: datetime, end: datetime) -> StoredDay:
+    """There must be a decision within it."""
+    start_s, end_s = start.timestamp(), end.timestamp()
+    with reading(folder) as connection:
+        sites = connection.execute(
+            "SELECT sites.site, count(*) FROM decisions JOIN sites ON digest = decisions.site "
+            "WHERE time >= ? AND time < ? GROUP BY digest ORDER BY max(time)",
+            (start_s, end_s),
+        ).fetchall()
+        rows = connection.execute(
+            "SELECT signal, subject, max(time), value FROM readings WHERE time >= ? AND time < ? "
+            "GROUP BY signal, subject",
+            ((start - _LOOK_BACK).timestamp(), start_s),
+        ).fetchall()
+        rows += connection.execute(
+            "SELECT signal, subject, time, value FROM readings WHERE time >= ? AND time <= ? "
+            "ORDER BY time, rowid",
+            (start_s, (end + _MARGIN).timestamp()),
+        )
+        sent = connection.execute(
+            "SELECT kind, subject, is_on, speed, valid_from, valid_until, plan_id, source "
+            "FROM setpoints WHERE time >= ? AND time < ? ORDER BY rowid",
+            ((start - timedelta(hours=2)).timestamp(), end_s),
+        ).fetchall()
+    samples = defaultdict(list)
+    for signal, subject, time_s, value in rows:
+        samples[signal, subject].append((time_s, value))
+    stored = [(unpack(blob), count) for blob, count in sites]
+    modes = [(site["config"].get("control", {}).get("mode"), count) for site, count in stored]
+    advisory = sum(count if mode == "advisory" else -count for mode, count in modes) > 0
+    setpoints = [
+        Setpoint(kind, subject, bool(on), speed, _time(first), _time(last), plan_id, source)
+        for kind, subject, on, speed, first, last, plan_id, source in sent
+    ]
+    return StoredDay(stored_site(stored[-1][0], folder), advisory, dict(samples), setpoints)
+
+
+def plans_between(folder: Path, start: datetime, end: datetime) -> Iterator[dict[str, Any]]:
+    """The JSON of each, oldest first."""
+    with reading(folder) as connection:
+        rows = connection.execute(
+            "SELECT plan FROM decisions WHERE plan NOT NULL AND time >= ? AND time < ? "
+            "ORDER BY rowid",
+            (start.timestamp(), end.timestamp()),
+        ).fetchall()
+    return (unpack(blob) for (blob,) in rows)
 
 
 def recorded_readings(folder: Path, signal: Signal | None = None) -> list[Reading]:
@@ -115,10 +193,6 @@ def stored_site(stored: dict[str, Any], folder: Path) -> Site:
     return bind(config, parse_network(stored["inp"], str(config.network.inp)), source)
 
 
-def _time(seconds: float) -> datetime:
-    return datetime.fromtimestamp(seconds, UTC)
-
-
 @contextmanager
 def reading(folder: Path) -> Iterator[sqlite3.Connection]:
     path = folder if folder.is_file() else folder / FILE_NAME
@@ -138,3 +212,7 @@ def reading(folder: Path) -> Iterator[sqlite3.Connection]:
             f"{path}: cannot be read ({error}). Check that it is a milops-rt state file, and that "
             "this user may use its folder."
         ) from None
+
+
+def _time(seconds: float) -> datetime:
+    return datetime.fromtimestamp(seconds, UTC)

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 from milops_rt.control.decision import Setpoint
 from milops_rt.site.model import Site
 from milops_rt.transports.channels import Channel, Tag
+from milops_rt.transports.decoding.payloads import Rejected
 from milops_rt.transports.handover import Handover
 
 
@@ -49,12 +50,8 @@ class LinkState:
     """Whether each server in use is connected, under its section's name."""
 
 
-class Exchange(Protocol):
-    """What the controller offers a transport. No call waits, and none raises for bad input."""
-
-    @property
-    def instance(self) -> str:
-        """Tells this process from any other controller."""
+class Intake(Protocol):
+    """Where a transport hands in its messages. No call waits, and none raises for bad input."""
 
     def receive(self, channels: Sequence[Channel], payload: Any, *, retained: bool = False) -> None:
         """Take an order, prices, or the readings of the tags that share one message.
@@ -71,8 +68,18 @@ class Exchange(Protocol):
     def receive_unknown(self, topic: str, hint: Callable[[], str]) -> None:
         """Count and log a message that belongs to no channel."""
 
-    def count_rejected(self, channel: Channel, reason: str, detail: str, times: int = 1) -> None:
+    def count(self, channel: Channel, rejected: Rejected, times: int = 1) -> None:
         """Count and log messages that the transport has dropped."""
+
+
+class Exchange(Protocol):
+    """What the controller offers a transport. No call waits."""
+
+    instance: str
+    """Tells this process from any other controller."""
+
+    @property
+    def inbox(self) -> Intake: ...
 
     def current(self) -> Publication | None:
         """What the plant should have now, whether or not it has been sent."""

@@ -13,7 +13,8 @@ from typing import Any
 
 from milops_rt.runtime import Clock
 from milops_rt.transports.channels import Channel, Tag
-from milops_rt.transports.interface import Exchange
+from milops_rt.transports.decoding.payloads import Rejected
+from milops_rt.transports.interface import Intake
 
 _LONGEST_REPEAT_S = 30.0
 _LOOK_EVERY_S = 0.25
@@ -23,7 +24,7 @@ _WORTH_REPEATING = (None, "jump")
 
 
 @dataclass(slots=True)
-class _Held:
+class _LastValue:
     tag: Tag
     value: Any
     measured: datetime | None
@@ -35,15 +36,15 @@ class _Held:
 class LiveValues:
     def __init__(
         self,
-        exchange: Exchange,
+        inbox: Intake,
         clock: Clock,
         max_age_s: float,
         is_doubtful: Callable[[str], bool] = lambda _: False,
     ) -> None:
         """`is_doubtful` tells whether a change of the named tag may have been missed."""
-        self._exchange, self._clock, self._is_doubtful = exchange, clock, is_doubtful
+        self._inbox, self._clock, self._is_doubtful = inbox, clock, is_doubtful
         self._max_age_s = max_age_s
-        self._held: dict[str, _Held] = {}
+        self._held: dict[str, _LastValue] = {}
         self._losses: dict[str, tuple[Tag, float]] = {}
         self._requests: dict[str, tuple[Any, datetime | None]] = {}
 
@@ -59,7 +60,7 @@ class LiveValues:
         if not isinstance(channel, Tag):
             return
         if cause:
-            self._exchange.count_rejected(channel, "bad_quality", cause)
+            self._inbox.count(channel, Rejected("bad_quality", cause))
         if (held := self._held.get(channel.name)) and held.is_live:
             held.is_live = False
         self._losses.setdefault(channel.name, (channel, time.monotonic() + _GRACE_S))
@@ -74,13 +75,13 @@ class LiveValues:
             for name, (tag, due_s) in list(self._losses.items()):
                 if due_s <= time.monotonic():
                     del self._losses[name]
-                    self._exchange.lose(tag)
+                    self._inbox.lose(tag)
             now, every_s = self._clock.now(), min(_LONGEST_REPEAT_S, self._max_age_s / 4)
             for name, held in self._held.items():
                 is_due = held.is_live and abs((now - held.given).total_seconds()) >= every_s
                 if is_due and not self._is_doubtful(name):
                     held.given = now
-                    self._exchange.observe(held.tag, held.value, now)
+                    self._inbox.observe(held.tag, held.value, now)
 
     def _take_reading(self, tag: Tag, value: Any, measured: datetime | None, first: bool) -> None:
         now, held = self._clock.now(), self._held.get(tag.name)
@@ -92,11 +93,11 @@ class LiveValues:
             given = now
         elif held and is_recent and is_next:
             given = max(given, min(held.given, now))  # a repeat may have overtaken it
-        rejection = self._exchange.observe(tag, value, given)
+        rejection = self._inbox.observe(tag, value, given)
         if rejection == "out_of_order" and is_next:  # behind an earlier daemon's repeat
-            rejection = self._exchange.observe(tag, value, given := now)
+            rejection = self._inbox.observe(tag, value, given := now)
         if rejection in _WORTH_REPEATING:
-            self._held[tag.name] = _Held(tag, value, measured, given)
+            self._held[tag.name] = _LastValue(tag, value, measured, given)
             self._losses.pop(tag.name, None)
         elif held:
             held.is_live = False
@@ -113,4 +114,4 @@ class LiveValues:
             if not written or (before[1] and written <= before[1]):
                 return
         if isinstance(value, str) and value.strip():
-            self._exchange.receive([channel], value.encode())
+            self._inbox.receive([channel], value.encode())

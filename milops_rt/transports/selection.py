@@ -122,7 +122,7 @@ class Transports:
             from milops_rt.transports.sparkplug.transport import SparkplugTransport
 
             self._parts.append(sparkplug := SparkplugTransport(site, exchange, clock))
-            self.mqtt.riders.append(sparkplug.command)
+            self.mqtt.command_tasks.append(sparkplug.command)
         self._leave_mapped_readings(site)
 
     @property

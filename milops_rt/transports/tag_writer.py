@@ -26,7 +26,7 @@ _HELD = (
 )
 
 
-class Plant(Protocol):
+class TagServer(Protocol):
     """The far end of a transport."""
 
     is_atomic: bool
@@ -43,7 +43,12 @@ class TagWriter:
     """Lives for one spell in charge, on one connection."""
 
     def __init__(
-        self, tags: TagMap[Any], plant: Plant, exchange: Exchange, clock: Clock, heartbeat_s: float
+        self,
+        tags: TagMap[Any],
+        plant: TagServer,
+        exchange: Exchange,
+        clock: Clock,
+        heartbeat_s: float,
     ) -> None:
         self._tags, self._plant, self._exchange, self._clock = tags, plant, exchange, clock
         self._heartbeat_s = heartbeat_s

@@ -1,7 +1,7 @@
-"""Prometheus gauges, read from the daemon's status at each scrape. Units are SI."""
+"""Prometheus gauges, read at each scrape. Units are SI, and money is in the tariff's currency."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import get_args
 
@@ -10,13 +10,22 @@ from prometheus_client.registry import Collector
 
 from milops_rt.control.decision import ControlState
 from milops_rt.control.overview import Overview
+from milops_rt.estimation.learning.summary import ModelSummary
 from milops_rt.limits.breaches import BreachKind
+from milops_rt.reporting.account import AccountDay, by_day, by_month
 from milops_rt.reporting.rule_table import share_of_limit
 from milops_rt.site.model import Site
 from milops_rt.transports.status import STANDBY, DaemonStatus
 from milops_rt.web.counters import VERSION
-from milops_rt.web.model_gauges import model_gauges
 
+_UNITS = {
+    "level": ("level_rise", "meters_per_second", 1 / 3600),
+    "pump_flow": ("flow", "cubic_meters_per_second", 1.0),
+    "link_flow": ("flow", "cubic_meters_per_second", 1.0),
+    "demand": ("flow", "cubic_meters_per_second", 1.0),
+    "pump_power": ("power", "watts", 1000.0),
+    "pressure": ("pressure", "meters", 1.0),
+}
 _SERVERS = {"mqtt": "broker", "opcua": "OPC UA server"}
 _JOULES_PER_KWH = 3.6e6
 Gauges = Iterator[GaugeMetricFamily]
@@ -38,9 +47,7 @@ class StatusGauges(Collector):
         yield self._telemetry_age(site, overview)
 
     def _telemetry_age(self, site: Site, overview: Overview) -> GaugeMetricFamily:
-        ages = GaugeMetricFamily(
-            "milops_telemetry_age_seconds", "Age of the last good reading.", labels=["signal", "id"]
-        )
+        ages = _family("telemetry_age_seconds", "Age of the last good reading.", "signal", "id")
         running_s = max((overview.time - self._started).total_seconds(), 0)
         for tank in site.tanks:
             if ("level", tank.id) not in overview.telemetry_age_s:
@@ -50,9 +57,51 @@ class StatusGauges(Collector):
         return ages
 
 
+class AccountGauges(Collector):
+    def __init__(self, days: Callable[[], Sequence[AccountDay]]) -> None:
+        self._days = days
+
+    def collect(self) -> Gauges:
+        cost, saving, share = (
+            _family(f"account_{name}", meaning, "period", "mode")
+            for name, meaning in (
+                ("cost", "Cost of the last booked day, or of its month so far."),
+                ("saving", "What was saved; in advisory mode, what would have been."),
+                ("saving_ratio", "That saving, as a share of the cost without the controller."),
+            )
+        )
+        days = self._days()
+        month = [day for day in days[-31:] if day.billing_month == days[-1].billing_month]
+        for period, lines in (("day", by_day(days[-1:])), ("month", by_month(month))):
+            for line in lines:
+                cost.add_metric([period, line.mode], line.cost)
+                if line.saving is not None:
+                    saving.add_metric([period, line.mode], line.saving)
+                if line.saving_percent is not None:
+                    share.add_metric([period, line.mode], line.saving_percent / 100)
+        yield from (cost, saving, share)
+
+
+def _comparisons(model: ModelSummary) -> Gauges:
+    meaning, labels = "Measured, predicted, and the last day's error.", ("signal", "id", "value")
+    families = {
+        name: _family(f"model_{name}_{unit}", meaning, *labels) for name, unit, _ in _UNITS.values()
+    }
+    for seen in model.comparisons:
+        name, _, scale = _UNITS[seen.signal]
+        values = {
+            "measured": seen.measured[-1],
+            "predicted": seen.predicted[-1],
+            "error": seen.error(),
+        }
+        for which, value in values.items():
+            families[name].add_metric([seen.signal, seen.subject, which], float(value) * scale)
+    yield from families.values()
+
+
 def _daemon(status: DaemonStatus) -> Gauges:
     config = status.site.config
-    info = GaugeMetricFamily("milops_info", "Always 1.", labels=["version", "mode", "formulation"])
+    info = _family("info", "Always 1.", "version", "mode", "formulation")
     info.add_metric([VERSION, config.control.mode, config.solver.formulation], 1)
     yield info
     states = {state: state == status.state for state in (*get_args(ControlState), STANDBY)}
@@ -108,9 +157,7 @@ def _pumps(overview: Overview) -> Gauges:
 
 def rule_gauges(overview: Overview) -> Gauges:
     plan = overview.decision.plan if overview.decision else None
-    planned = GaugeMetricFamily(
-        "milops_rule_planned_ratio", "The plan's use of a site rule's limit.", labels=["kind", "id"]
-    )
+    planned = _family("rule_planned_ratio", "The plan's use of a site rule's limit.", "kind", "id")
     for found in plan.findings if plan else ():
         if (share := share_of_limit(found)) is not None:
             planned.add_metric([found.kind, found.subject], share)
@@ -124,12 +171,35 @@ def rule_gauges(overview: Overview) -> Gauges:
         yield _each(f"group_{name}", meaning, "group", values)
 
 
+def model_gauges(model: ModelSummary) -> Gauges:
+    for name, moment in (("fitted", model.fitted_at), ("adopted", model.adopted_at)):
+        meaning = f"When a model was last {name}; 0 if never."
+        yield _one(f"model_{name}_timestamp_seconds", meaning, moment.timestamp() if moment else 0)
+    heads = {wear.pump: wear.head.factor for wear in model.pumps}
+    yield _each("pump_head_ratio", "Head, over the network file's.", "pump", heads)
+    ratios = {wear.pump: wear.efficiency.factor for wear in model.pumps}
+    yield _each("pump_efficiency_ratio", "Efficiency, over the network file's.", "pump", ratios)
+    costs = {wear.pump: wear.yearly_cost for wear in model.pumps if wear.yearly_cost is not None}
+    yield _each("pump_wear_yearly_cost", "What the lost efficiency costs a year.", "pump", costs)
+    for kind, name, what in (
+        ("roughness", "head_loss", "Head loss"),
+        ("demand", "demand", "Demand"),
+    ):
+        factors = {other.subject: other.factor for other in model.others if other.kind == kind}
+        yield _each(f"model_{name}_ratio", f"{what}, over the file's.", "group", factors)
+    yield from _comparisons(model)
+
+
 def _one(name: str, meaning: str, value: float) -> GaugeMetricFamily:
     return GaugeMetricFamily(f"milops_{name}", meaning, value=float(value))
 
 
 def _each(name: str, meaning: str, label: str, values: Mapping[str, float]) -> GaugeMetricFamily:
-    family = GaugeMetricFamily(f"milops_{name}", meaning, labels=[label])
+    family = _family(name, meaning, label)
     for key, value in values.items():
         family.add_metric([key], float(value))
     return family
+
+
+def _family(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"milops_{name}", meaning, labels=labels)

@@ -70,7 +70,7 @@ async def serving(config: HttpConfig, pages: Pages, source: str) -> AsyncIterato
     }
 
     @web.middleware
-    async def door(request: web.Request, handler: Handler) -> web.StreamResponse:
+    async def require_login(request: web.Request, handler: Handler) -> web.StreamResponse:
         if access.admits(request.headers.get("Authorization", "")):
             return await handler(request)
         if request.path in probes:
@@ -80,7 +80,7 @@ async def serving(config: HttpConfig, pages: Pages, source: str) -> AsyncIterato
         headers = _FRESH | {"WWW-Authenticate": access.challenge}
         return web.Response(status=401, text="Log in to see this.\n", headers=headers)
 
-    app, warnings = web.Application(middlewares=[door]), RateLimitedLog()
+    app, warnings = web.Application(middlewares=[require_login]), RateLimitedLog()
     app.router.add_get("/", pages.operator_page)
     app.router.add_get("/metrics", pages.metrics)
     app.router.add_get("/healthz", pages.health)

@@ -4,7 +4,7 @@ import pytest
 
 from milops_rt.control.controller import Controller
 from milops_rt.control.timetable import Timetable
-from milops_rt.daemon.outbox import Outbox
+from milops_rt.daemon.service import Outbox
 from tests.support.control_rig import MIDNIGHT, SHORT, Rig
 from tests.support.switching_planner import SwitchingPlanner
 

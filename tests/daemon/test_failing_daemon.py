@@ -27,7 +27,7 @@ async def test_a_stuck_control_loop_starves_the_watchdog_and_fails_healthz(
     systemd.setblocking(False)
     freed = threading.Event()
     monkeypatch.setattr(Controller, "replan_reason", lambda *_: freed.wait(120) and None)
-    monkeypatch.setattr("milops_rt.daemon.control_loop._SLACK_S", 1.2)
+    monkeypatch.setattr("milops_rt.daemon.daemon._SLACK_S", 1.2)
     notifier = Notifier({"NOTIFY_SOCKET": "notify", "WATCHDOG_USEC": "30000"})
     daemon = Daemon(prepare(site), None, SteppedClock(site.clock.time_zero), notifier)
 

@@ -6,7 +6,7 @@ from itertools import groupby
 
 import pytest
 
-from milops_rt.daemon.standby import Succession
+from milops_rt.daemon.standby import StandbySync
 from milops_rt.store.database import Store
 from milops_rt.transports.handover import Handover
 from milops_rt.transports.interface import LinkState
@@ -118,9 +118,9 @@ class _Store:
         self.last_state = lambda: mark and {"handover": mark}
 
 
-def _taken(succession):
+def _taken(sync):
     states = []
-    succession.take_in(lambda state, _time: states.append(state))
+    sync.take_in(lambda state, _time: states.append(state))
     return states
 
 
@@ -135,24 +135,24 @@ def _taken(succession):
 )
 def test_a_handover_is_taken_only_if_it_knows_more_than_the_store(origin, hours, rival, is_taken):
     store = _Store({"origin": "ours", "time": NOON.isoformat()})
-    succession = Succession(store, "me", lambda: LinkState(True, False, rival=rival))
-    succession.receive(Handover.of({"a": 1}, "other", origin, NOON + timedelta(hours=hours)).text)
-    assert succession.is_behind == is_taken
-    assert _taken(succession) == [{"a": 1}] * is_taken
+    sync = StandbySync(store, "me", lambda: LinkState(True, False, rival=rival))
+    sync.receive(Handover.of({"a": 1}, "other", origin, NOON + timedelta(hours=hours)).text)
+    assert sync.is_behind == is_taken
+    assert _taken(sync) == [{"a": 1}] * is_taken
 
 
 def test_a_deposed_leaders_late_handover_is_replaced_and_not_taken():
-    succession = Succession(_Store(), "me", lambda: LinkState(True, True))
-    succession.renew(lambda: {"orders": 1}, NOON)
-    assert not succession.is_due
+    sync = StandbySync(_Store(), "me", lambda: LinkState(True, True))
+    sync.renew(lambda: {"orders": 1}, NOON)
+    assert not sync.is_due
     late = Handover.of({"orders": 0}, "other", "theirs", NOON + timedelta(hours=1))
-    succession.receive(late.text, overtaken=True)
-    assert _taken(succession) == [] and succession.is_due
+    sync.receive(late.text, overtaken=True)
+    assert _taken(sync) == [] and sync.is_due
 
 
 def test_a_handover_that_is_cut_short_is_an_alarm_on_the_standby():
-    succession = Succession(_Store(), "me", lambda: LinkState(True, False, rival="other"))
-    succession.receive(Handover.of({"a": list(range(99))}, "other", "theirs", NOON).text[:-40])
-    assert _taken(succession) == [] and not succession.is_behind
-    (fault,) = succession.faults("other")
+    sync = StandbySync(_Store(), "me", lambda: LinkState(True, False, rival="other"))
+    sync.receive(Handover.of({"a": list(range(99))}, "other", "theirs", NOON).text[:-40])
+    assert _taken(sync) == [] and not sync.is_behind
+    (fault,) = sync.faults("other")
     assert fault.name == "standby_behind" and "cut short" in fault.message

@@ -9,7 +9,7 @@ from milops_rt.estimation.learning.comparison import Comparison
 from milops_rt.estimation.learning.summary import ModelSummary, PumpWear
 from milops_rt.reporting.operator_page import render_page
 from milops_rt.site.binding import load_site
-from milops_rt.web.model_gauges import model_gauges
+from milops_rt.web.gauges import model_gauges
 from tests.support.browser import evaluate
 from tests.support.control_rig import MIDNIGHT
 

@@ -23,7 +23,7 @@ from milops_rt.simulation.imperfections import Imperfections
 from milops_rt.simulation.plant import Plant
 from milops_rt.site.binding import load_site
 from milops_rt.store.database import Store
-from milops_rt.web.account_gauges import AccountGauges
+from milops_rt.web.gauges import AccountGauges
 from tests.support.command import milops_rt
 from tests.support.histories import START, NightPlanner, cascade_toml
 

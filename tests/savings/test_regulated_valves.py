@@ -15,7 +15,7 @@ from milops_rt.savings.agreement import agreement
 from milops_rt.savings.retracing import retrace
 from milops_rt.savings.stored_history import stored_history
 from milops_rt.simulation.plant import Plant
-from milops_rt.store.days import StoredDay
+from milops_rt.store.history import StoredDay
 from tests.support.histories import START
 from tests.support.rule_networks import BULK_SUPPLY
 

@@ -10,13 +10,13 @@ import pytest
 
 from milops_rt.errors import InputError
 from milops_rt.store.database import Store
+from milops_rt.store.folder import state_dir
 from milops_rt.store.history import (
     latest_decisions,
     recorded_decision,
     recorded_prices,
     recorded_readings,
 )
-from milops_rt.store.location import state_dir
 from tests.support.control_rig import MIDNIGHT, Rig, speeds
 
 DECIDING_FOR_EVER = """

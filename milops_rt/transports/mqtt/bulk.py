@@ -17,7 +17,7 @@ from milops_rt.runtime import Backoff, Clock, race, rest
 from milops_rt.transports.handover import Handover
 from milops_rt.transports.interface import Exchange, Fault
 from milops_rt.transports.mqtt.connection import Client, connect
-from milops_rt.transports.mqtt.delivery import Delivery, Outcome
+from milops_rt.transports.mqtt.delivery import Delivery, Receipt
 from milops_rt.transports.mqtt.encoding import Outgoing
 from milops_rt.transports.mqtt.handover_parts import handover_filter, split_handover
 from milops_rt.transports.mqtt.subscriptions import Subscriptions
@@ -99,7 +99,7 @@ class BulkSender:
     async def _send_plan(self, client: Client, plan: dict[str, Any]) -> None:
         outcome = await self._plans.send(client, Outgoing(self._plan_topic, json.dumps(plan)))
         self.faults = self._plans.faults(stop_control=False)
-        if outcome is Outcome.TOO_LARGE and plan is not self._plan_tried:
+        if outcome is Receipt.TOO_LARGE and plan is not self._plan_tried:
             # An older plan must not stay retained as if it were in force.
             head = {key: plan[key] for key in ("plan_id", "source", "status", "cost")}
             summary = json.dumps(head | {"steps": [], "truncated": True})
@@ -115,24 +115,24 @@ class BulkSender:
 
     async def _send_handover(self, client: Client, text: str) -> None:
         """A failure is only logged: it matters to a standby alone, which raises the alarm."""
-        while (outcome := await self._send_parts(client, text)) is Outcome.TOO_LARGE:
+        while (outcome := await self._send_parts(client, text)) is Receipt.TOO_LARGE:
             smaller_bytes = min(self._part_bytes, len(text)) // _SHRINK
             if smaller_bytes < _SMALLEST_PART_BYTES:
                 break
             self._part_bytes = smaller_bytes
-        self._is_refused = outcome is not Outcome.DELIVERED
+        self._is_refused = outcome is not Receipt.DELIVERED
         if self._is_refused:
             detail = self._handovers.faults(stop_control=False)[-1].message
             self._log.warning("handover", "handover_refused", detail=detail)
         self._handovers.forget_faults()
 
-    async def _send_parts(self, client: Client, text: str) -> Outcome:
+    async def _send_parts(self, client: Client, text: str) -> Receipt:
         """The first part goes alone, to try the size and the right to write."""
         first, *others = split_handover(self._config.prefix, text, self._part_bytes)
         outcomes = [await self._handovers.send(client, first)]
-        if outcomes[0] is Outcome.DELIVERED:
+        if outcomes[0] is Receipt.DELIVERED:
             outcomes += await asyncio.gather(*(self._handovers.send(client, p) for p in others))
-        return next((o for o in outcomes if o is not Outcome.DELIVERED), Outcome.DELIVERED)
+        return next((o for o in outcomes if o is not Receipt.DELIVERED), Receipt.DELIVERED)
 
     async def _note_progress(self) -> None:
         async with self._progress:

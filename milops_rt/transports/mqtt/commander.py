@@ -14,7 +14,7 @@ from milops_rt.site.model import Site
 from milops_rt.transports.interface import Exchange, Fault, Publication
 from milops_rt.transports.mqtt.bulk import BulkSender
 from milops_rt.transports.mqtt.connection import Client
-from milops_rt.transports.mqtt.delivery import ECHO_WAIT_S, Delivery, Outcome
+from milops_rt.transports.mqtt.delivery import ECHO_WAIT_S, Delivery, Receipt
 from milops_rt.transports.mqtt.encoding import setpoint_message, status_message
 from milops_rt.transports.mqtt.leadership import Leadership
 from milops_rt.transports.mqtt.topics import TopicMap
@@ -22,7 +22,7 @@ from milops_rt.transports.mqtt.topics import TopicMap
 _LOOK_EVERY_S = 0.5
 _RETRY_S = 2.0
 
-Rider = Callable[[Client], Coroutine[Any, Any, None]]
+CommandTask = Callable[[Client], Coroutine[Any, Any, None]]
 """Commands on the same connection, and so only for as long as this controller is in charge."""
 
 
@@ -79,22 +79,22 @@ class Commander:
         while not (leadership.echoed or leadership.rival) and time.monotonic() < deadline_s:
             await rest(self._status_due, _LOOK_EVERY_S)
         is_deaf = leadership.has_heard and not (leadership.echoed or leadership.rival)
-        if is_deaf and outcome is Outcome.DELIVERED:
+        if is_deaf and outcome is Receipt.DELIVERED:
             raise MqttError("its messages have stopped arriving")
         if not leadership.rival:
             leadership.take_charge(self._clock.now())
             self._said = None
         return not leadership.rival
 
-    async def run(self, riders: list[Rider]) -> None:
+    async def run(self, command_tasks: list[CommandTask]) -> None:
         """Until another controller outranks this one."""
-        await race(self._keep_reporting(), self._bulk.run(), self._command_in_turn(riders))
+        await race(self._keep_reporting(), self._bulk.run(), self._command_in_turn(command_tasks))
 
-    async def _command_in_turn(self, riders: list[Rider]) -> None:
+    async def _command_in_turn(self, command_tasks: list[CommandTask]) -> None:
         """The last leader may go on writing to an OPC UA server until its lease has run out."""
         while self._setting.site.config.opcua and not self._leadership.lease.is_held:
             await rest(self._setpoints_due, _LOOK_EVERY_S)
-        await race(self._keep_commanding(), *(rider(self._client) for rider in riders))
+        await race(self._keep_commanding(), *(task(self._client) for task in command_tasks))
 
     async def _keep_commanding(self) -> None:
         tried, retry_s = None, math.inf
@@ -116,9 +116,9 @@ class Commander:
         if publication.plan:
             self._bulk.offer(publication.plan)
         outcomes = await asyncio.gather(*(self._delivery.send(self._client, m) for m in messages))
-        if {Outcome.REFUSED, Outcome.TOO_LARGE} & {*outcomes}:
+        if {Receipt.REFUSED, Receipt.TOO_LARGE} & {*outcomes}:
             return False
-        self._exchange.confirm(publication, outcomes.count(Outcome.DELIVERED))
+        self._exchange.confirm(publication, outcomes.count(Receipt.DELIVERED))
         return True
 
     async def _keep_reporting(self) -> None:
@@ -132,7 +132,7 @@ class Commander:
         config = self._setting.site.config
         return min(config.mqtt.keepalive_s, config.opcua.heartbeat_s if config.opcua else math.inf)
 
-    async def _send_status(self) -> Outcome | None:
+    async def _send_status(self) -> Receipt | None:
         leadership, status = self._leadership, self._exchange.status()
         if self._said and self._said[0] == status and time.monotonic() < self._said[1]:
             return None

@@ -6,7 +6,7 @@ import secrets
 import socket
 import ssl
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
 from typing import Any, TypeVar
 
 import aiomqtt
@@ -20,7 +20,8 @@ from paho.mqtt.reasoncodes import ReasonCode
 from milops_rt.config.mqtt import MqttConfig
 from milops_rt.config.secrets import MQTT_PASSWORD, load_certificate
 from milops_rt.errors import InputError
-from milops_rt.runtime import honour_cancel
+from milops_rt.runtime import Backoff, honour_cancel, race, rest
+from milops_rt.site.model import Site
 
 T = TypeVar("T")
 
@@ -29,8 +30,9 @@ _BATCH, _LONGEST_BATCH_S = 64, 0.02
 """One message may hold thousands of readings, and a backlog must not hold up the keep-alives."""
 _FILTERS_AT_ONCE = 8
 _ANSWER_WAIT_S = 10.0
+LONGEST_BACKOFF_S = 15.0
 
-Receiver = Callable[[str, bytes, bool], None]
+OnMessage = Callable[[str, bytes, bool], None]
 """Takes a topic, its payload, and whether the broker had it retained."""
 
 
@@ -141,7 +143,7 @@ class Client(aiomqtt.Client):
 
         self._loop.call_soon_threadsafe(register)
 
-    def hand_over_to(self, receive: Receiver) -> None:
+    def hand_over_to(self, receive: OnMessage) -> None:
         """Bypass aiomqtt's queue, which either grows without bound or drops the newest message:
         TCP holds a flood back instead. Reading in batches halves what a message costs."""
         paho, read_packet, arrived = self._client, self._client.loop_read, False
@@ -192,7 +194,7 @@ class Client(aiomqtt.Client):
 @contextlib.asynccontextmanager
 async def connect(
     config: MqttConfig,
-    receive: Receiver,
+    receive: OnMessage,
     *,
     identifier: str | None = None,
     will: aiomqtt.Will | None = None,
@@ -223,3 +225,42 @@ async def connect(
         raise
     finally:
         client.abandon()
+
+
+async def keep_connected(
+    session: Callable[[], Coroutine[Any, Any, None]],
+    on_failure: Callable[[Exception], None],
+    renew: asyncio.Event | None = None,
+    longest_s: float = LONGEST_BACKOFF_S,
+) -> None:
+    """Run one session after another, until cancelled. `renew` starts the next at once."""
+    backoff, renew = Backoff(longest_s), renew or asyncio.Event()
+    while True:
+        began_s = time.monotonic()
+        try:
+            await race(session(), rest(renew))
+        except (aiomqtt.MqttError, InputError) as error:
+            on_failure(error)
+            await rest(renew, backoff.next_delay_s(time.monotonic() - began_s))
+
+
+def listen_for(
+    site: Site,
+    filters: Sequence[str],
+    receive: OnMessage,
+    seconds: float,
+    until_done: Callable[[Client], Coroutine[Any, Any, None]],
+) -> None:
+    """For `check` and `tags`, and for at most `seconds`. Raises InputError."""
+
+    async def listen() -> None:
+        async with connect(site.config.mqtt, receive) as client:
+            if refused := await client.listen(filters, qos=1):
+                raise aiomqtt.MqttError(f"it refuses a subscription to {refused[0]!r}")
+            await race(until_done(client), asyncio.sleep(seconds))
+
+    check_credentials(site.config.mqtt, site.source)
+    try:
+        asyncio.run(listen())
+    except aiomqtt.MqttError as error:
+        raise InputError(f"{site.source}: {explain_failure(site.config.mqtt, error)}") from None

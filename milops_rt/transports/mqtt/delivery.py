@@ -27,7 +27,7 @@ _DROPS_TO_BELIEVE = 2
 _PACKET_TOO_LARGE = 149
 
 
-class Outcome(Enum):
+class Receipt(Enum):
     DELIVERED = auto()
     EXPIRED = auto()
     REFUSED = auto()
@@ -86,12 +86,12 @@ class Delivery:
             return declared
         return min(declared, self._largest_taken_bytes, drops.size_bytes - 1)
 
-    async def send(self, client: Client, message: Outgoing) -> Outcome:
+    async def send(self, client: Client, message: Outgoing) -> Receipt:
         """Raises MqttError if the connection ends."""
         topic, size_bytes = message.topic, packet_bytes(message)
         left_s = (message.expires - self._clock.now()).total_seconds() if message.expires else None
         if left_s is not None and left_s <= 0:
-            return Outcome.EXPIRED
+            return Receipt.EXPIRED
         if size_bytes > self.limit_bytes(client, topic) and self._was_tried(client, message):
             return self._too_large(client, topic, size_bytes)
         self._echoes[topic] = message.payload.encode(), (echoed := asyncio.Event())
@@ -114,7 +114,7 @@ class Delivery:
             return self._refuse(topic, f"the broker does not pass on {topic!r}", remedy)
         self._faults.pop(topic, None)
         self.setpoints_sent += message.expires is not None
-        return Outcome.DELIVERED
+        return Receipt.DELIVERED
 
     async def _try_size(
         self, client: Client, message: Outgoing, left_s: float | None
@@ -143,11 +143,11 @@ class Delivery:
             return True
         return drops is not None and size_bytes > 0.8 * drops.size_bytes
 
-    def _refuse(self, topic: str, problem: str, remedy: str) -> Outcome:
+    def _refuse(self, topic: str, problem: str, remedy: str) -> Receipt:
         self._faults[topic] = "publish_refused", f"{problem}. {remedy}"
-        return Outcome.REFUSED
+        return Receipt.REFUSED
 
-    def _too_large(self, client: Client, topic: str, size_bytes: int) -> Outcome:
+    def _too_large(self, client: Client, topic: str, size_bytes: int) -> Receipt:
         limit_bytes = client.max_packet_bytes
         cause = (
             f"is over the broker's packet limit of {limit_bytes} bytes"
@@ -159,7 +159,7 @@ class Delivery:
             f"{topic!r} takes {size_bytes} bytes, and {cause}. Raise the limit (Mosquitto's "
             "max_packet_size), and see that the controller's login may write the topic.",
         )
-        return Outcome.TOO_LARGE
+        return Receipt.TOO_LARGE
 
 
 async def _is_set_in_time(event: asyncio.Event) -> bool:

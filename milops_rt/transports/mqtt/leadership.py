@@ -19,7 +19,7 @@ _STATUS_LIMIT_BYTES = 1_000_000
 
 
 @dataclass(frozen=True)
-class Rival:
+class OtherLeader:
     instance: str
     silent_at_s: float
 
@@ -37,7 +37,7 @@ class Leadership:
         self.echoed = False
         """The broker has sent our claim back, so no other came before it."""
         self._seconds = seconds
-        self._rival: Rival | None = None
+        self._rival: OtherLeader | None = None
 
     @property
     def rival(self) -> str | None:
@@ -66,7 +66,7 @@ class Leadership:
         """While we were cut off from the broker, the rival's silence proved nothing."""
         self.has_heard = False
         if self._rival:
-            self._rival = Rival(self._rival.instance, self._seconds() + seconds)
+            self._rival = OtherLeader(self._rival.instance, self._seconds() + seconds)
 
     def hear(self, payload: bytes, heartbeat_s: float) -> bool:
         """Take in a status. True if it was another's, and has displaced ours at the broker."""
@@ -89,7 +89,7 @@ class Leadership:
         elif not self._outranks(member(status, "in_charge_since"), instance):
             with contextlib.suppress(Rejected):
                 heartbeat_s = min(max(number(status.get("heartbeat_s")), 1), 3600)
-            self._rival = Rival(instance, self._seconds() + LEASE_HEARTBEATS * heartbeat_s)
+            self._rival = OtherLeader(instance, self._seconds() + LEASE_HEARTBEATS * heartbeat_s)
             self.lease.give_up()
         return True
 

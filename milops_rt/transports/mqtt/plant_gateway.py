@@ -2,29 +2,24 @@
 
 import asyncio
 import json
-import time
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import Any
 
 import structlog
-from aiomqtt import MqttError
 
 from milops_rt.control.decision import Setpoint
-from milops_rt.errors import InputError
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime import Backoff, Clock, race, rest
+from milops_rt.runtime import Clock, race, rest
 from milops_rt.site.model import Site
 from milops_rt.telemetry.readings import Reading
 from milops_rt.transports.channels import Channel
 from milops_rt.transports.decoding.payloads import Rejected, decode, number
-from milops_rt.transports.mqtt.connection import Client, connect, explain_failure
+from milops_rt.transports.mqtt.connection import Client, connect, explain_failure, keep_connected
 from milops_rt.transports.mqtt.topics import TopicMap
 from milops_rt.transports.setpoint_json import read_setpoint
 
 log = structlog.get_logger()
-
-_LONGEST_BACKOFF_S = 15.0
 
 
 class Gateway:
@@ -97,20 +92,20 @@ class LiveGateway(Gateway):
         self._due.set()
 
     async def run(self) -> None:
-        config, backoff = self._site.config.mqtt, Backoff(_LONGEST_BACKOFF_S)
-        while True:
-            began_s = time.monotonic()
-            try:
-                async with connect(config, self.receive) as client:
-                    if refused := await client.listen(self.filters, qos=1):
-                        log.error("subscription_refused", topics=refused)
-                    log.info("broker_connected", host=config.host, port=config.port)
-                    self.has_connected = True
-                    await race(client.until_lost(), self._keep_sending(client))
-            except (MqttError, InputError) as error:
-                detail = explain_failure(config, error)
-                self._log.warning(type(error).__name__, "broker_unreachable", detail=detail)
-            await asyncio.sleep(backoff.next_delay_s(time.monotonic() - began_s))
+        await keep_connected(self._session, self._on_failure)
+
+    async def _session(self) -> None:
+        config = self._site.config.mqtt
+        async with connect(config, self.receive) as client:
+            if refused := await client.listen(self.filters, qos=1):
+                log.error("subscription_refused", topics=refused)
+            log.info("broker_connected", host=config.host, port=config.port)
+            self.has_connected = True
+            await race(client.until_lost(), self._keep_sending(client))
+
+    def _on_failure(self, error: Exception) -> None:
+        detail = explain_failure(self._site.config.mqtt, error)
+        self._log.warning(type(error).__name__, "broker_unreachable", detail=detail)
 
     async def _keep_sending(self, client: Client) -> None:
         while True:

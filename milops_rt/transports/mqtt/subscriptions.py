@@ -26,7 +26,7 @@ class Subscriptions:
         self._essential: set[str] = set()
         self._refused: dict[str, int] = {}
         self._drops = Counter[str]()
-        self._is_wary = False
+        self._goes_one_by_one = False
 
     @property
     def given_up(self) -> list[str]:
@@ -58,12 +58,12 @@ class Subscriptions:
         left_out = {*self._essential, *self.given_up}
         optional = [pattern for pattern in filters if pattern not in left_out]
         # Once a connection has ended here they go one at a time, so that there is one suspect.
-        for some in [[pattern] for pattern in optional] if self._is_wary else [optional]:
+        for some in [[pattern] for pattern in optional] if self._goes_one_by_one else [optional]:
             try:
                 await race(self._ask(client, some, qos), client.until_lost())
             except MqttError as error:
-                self._drops.update(some if self._is_wary else ())
-                self._is_wary = True
+                self._drops.update(some if self._goes_one_by_one else ())
+                self._goes_one_by_one = True
                 raise DroppedOnOptional(str(error)) from None
             for pattern in some:
                 del self._drops[pattern]

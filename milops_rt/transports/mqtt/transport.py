@@ -6,21 +6,25 @@ death does not mark the site offline, and a flood of readings does not delay a s
 
 import asyncio
 import contextlib
-import time
 
 import structlog
 from aiomqtt import MqttError, Will
 
-from milops_rt.errors import InputError
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime import Backoff, Clock, race, rest
+from milops_rt.runtime import Clock, race, rest
 from milops_rt.site.model import Site
 from milops_rt.telemetry.readings import SIGNALS
 from milops_rt.transports.channels import REQUESTS, Kind
 from milops_rt.transports.interface import Exchange, LinkState
 from milops_rt.transports.lease import LEASE_HEARTBEATS
-from milops_rt.transports.mqtt.commander import Commander, Rider
-from milops_rt.transports.mqtt.connection import Client, connect, explain_failure
+from milops_rt.transports.mqtt.commander import Commander, CommandTask
+from milops_rt.transports.mqtt.connection import (
+    LONGEST_BACKOFF_S,
+    Client,
+    connect,
+    explain_failure,
+    keep_connected,
+)
 from milops_rt.transports.mqtt.delivery import Delivery
 from milops_rt.transports.mqtt.encoding import offline_status
 from milops_rt.transports.mqtt.handover_parts import HandoverParts, handover_filter
@@ -30,7 +34,6 @@ from milops_rt.transports.mqtt.subscriptions import DroppedOnOptional, Subscript
 
 log = structlog.get_logger()
 
-_LONGEST_BACKOFF_S = 15.0
 _RETAINED_WAIT_S = 0.1
 _FAREWELL_WAIT_S = 1.0
 _ESSENTIAL: tuple[Kind, ...] = (
@@ -42,22 +45,22 @@ _ESSENTIAL: tuple[Kind, ...] = (
 
 class MqttTransport:
     def __init__(self, site: Site, exchange: Exchange, clock: Clock) -> None:
-        self.receiver = Receiver(site, exchange)
+        self.receiver = Receiver(site, exchange.inbox)
         self.site, self.topics, self._config = site, self.receiver.topics, site.config.mqtt
         self._exchange, self._clock = exchange, clock
         self.leadership = Leadership(instance=exchange.instance)
-        self.riders: list[Rider] = []
+        self.command_tasks: list[CommandTask] = []
         self.commander: Commander | None = None
         self._failure: str | None = None
         self._may_decide = False
-        self._connected_at_s: float | None = None
+        self._is_connected = False
         self.delivery, self._subscriptions = Delivery(clock), Subscriptions()
         self._changed, self._renew = asyncio.Event(), asyncio.Event()
         self._log = RateLimitedLog()
 
     @property
     def state(self) -> LinkState:
-        connected, rival = self._connected_at_s is not None, self.leadership.rival
+        connected, rival = self._is_connected, self.leadership.rival
         faults = (
             # Only a standby needs the handover, and it has an alarm of its own.
             *(f for f in self._subscriptions.faults if f.subject != self._handovers),
@@ -88,22 +91,20 @@ class MqttTransport:
         self.site, self.topics, self._config = site, new, site.config.mqtt
 
     async def run(self) -> None:
-        await race(self._stay_connected(), self.receiver.release_held())
+        longest_s = min(LONGEST_BACKOFF_S, self._config.keepalive_s)
+        connected = keep_connected(self._connect, self._on_failure, self._renew, longest_s)
+        await race(connected, self.receiver.release_held())
 
-    async def _stay_connected(self) -> None:
-        backoff = Backoff(min(_LONGEST_BACKOFF_S, self._config.keepalive_s))
-        while True:
-            try:
-                await race(self._session(), rest(self._renew))
-            except DroppedOnOptional:
-                continue
-            except (MqttError, InputError) as error:
-                lasted_s = time.monotonic() - (self._connected_at_s or time.monotonic())
-                self._connected_at_s, self._failure = None, explain_failure(self._config, error)
-                self._log.warning(type(error).__name__, "broker_unreachable", detail=self._failure)
-                await rest(self._renew, backoff.next_delay_s(lasted_s))
-            finally:
-                self._connected_at_s = None
+    async def _connect(self) -> None:
+        try:
+            with contextlib.suppress(DroppedOnOptional):
+                await self._session()
+        finally:
+            self._is_connected = False
+
+    def _on_failure(self, error: Exception) -> None:
+        self._failure = explain_failure(self._config, error)
+        self._log.warning(type(error).__name__, "broker_unreachable", detail=self._failure)
 
     async def _session(self) -> None:
         config, status_topic = self._config, self.topics.topic("status")
@@ -157,7 +158,7 @@ class MqttTransport:
         if await commander.claim():
             self._may_decide = True
             self._exchange.note_in_charge()
-            await commander.run(self.riders)
+            await commander.run(self.command_tasks)
 
     def _identifier(self, instance: str) -> str:
         return self._config.client_id or f"milops-{instance}"
@@ -171,8 +172,8 @@ class MqttTransport:
                 pass
 
     def _note_connected(self) -> None:
-        if self._connected_at_s is None:
-            self._connected_at_s, self._failure = time.monotonic(), None
+        if not self._is_connected:
+            self._is_connected, self._failure = True, None
             self._exchange.note_connected("mqtt")
             self._log = RateLimitedLog()
             log.info("broker_connected", host=self._config.host, port=self._config.port)

@@ -19,7 +19,7 @@ from milops_rt.transports.live_values import LiveValues
 from milops_rt.transports.opcua.failures import explain_failure
 from milops_rt.transports.opcua.leadership import NodeLeadership
 from milops_rt.transports.opcua.nodes import find_variables, node_map, uncommanded
-from milops_rt.transports.opcua.session import FAILURES, Sample, Session, Variable, open_session
+from milops_rt.transports.opcua.session import FAILURES, NodeValue, Session, Variable, open_session
 from milops_rt.transports.tag_map import HANDOVER, LEASE
 from milops_rt.transports.tag_writer import TagWriter
 
@@ -41,7 +41,7 @@ _NO_NODE = (
 
 
 class OpcUaTransport:
-    """Also the `Plant` of its writer."""
+    """Also the `TagServer` of its writer."""
 
     is_atomic = False
 
@@ -51,7 +51,7 @@ class OpcUaTransport:
         """With a `broker_lease`, the broker settles who is in charge."""
         self._exchange, self._clock, self._broker_lease = exchange, clock, broker_lease
         self._tags, self._config = node_map(site), _config(site)
-        self._values = LiveValues(exchange, clock, site.config.control.max_age_s)
+        self._values = LiveValues(exchange.inbox, clock, site.config.control.max_age_s)
         self._leadership = NodeLeadership(exchange.instance)
         self._session: Session | None = None
         self._writer: TagWriter | None = None
@@ -168,10 +168,10 @@ class OpcUaTransport:
             if name == HANDOVER:  # before any claim to the lease
                 self._exchange.receive_handover(str(variable.sample.value))
 
-    def _receiver(self, name: str) -> Callable[[Sample], None]:
+    def _receiver(self, name: str) -> Callable[[NodeValue], None]:
         channel, is_first = self._tags.inputs.get(name), True
 
-        def receive(sample: Sample) -> None:
+        def receive(sample: NodeValue) -> None:
             nonlocal is_first
             if channel is None:
                 self._exchange.receive_handover(str(sample.value))

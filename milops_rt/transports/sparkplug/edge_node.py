@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import itertools
-import time
 from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
 from typing import Any
@@ -13,9 +12,9 @@ from aiomqtt import MqttError, Will
 from milops_rt.config.mqtt import MqttConfig
 from milops_rt.errors import InputError
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime import Backoff, race, rest
+from milops_rt.runtime import race, rest
 from milops_rt.transports.decoding.payloads import Rejected
-from milops_rt.transports.mqtt.connection import Client, connect, explain_failure
+from milops_rt.transports.mqtt.connection import Client, connect, explain_failure, keep_connected
 from milops_rt.transports.sparkplug.listener import now_ms
 from milops_rt.transports.sparkplug.payloads import Metric, Payload, decode, encode, signed
 from milops_rt.transports.sparkplug.topics import (
@@ -23,14 +22,13 @@ from milops_rt.transports.sparkplug.topics import (
     NAMESPACE,
     REBIRTH,
     SEQUENCE_LENGTH,
-    Source,
+    Publisher,
     parse_topic,
 )
 
-Values = Mapping[Source, Mapping[str, tuple[str, Any]]]
+Values = Mapping[Publisher, Mapping[str, tuple[str, Any]]]
 """For the node and each of its devices, every metric's data type and present value."""
 
-_LONGEST_BACKOFF_S = 15.0
 _LOOK_EVERY_S = 1.0
 _FAREWELL_WAIT_S = 1.0
 
@@ -49,9 +47,9 @@ class EdgeNode:
     def __init__(
         self,
         config: MqttConfig,
-        node: Source,
+        node: Publisher,
         values: Callable[[], Values],
-        on_command: Callable[[Source, str, Any], None],
+        on_command: Callable[[Publisher, str, Any], None],
         bd_seqs: Iterator[int] | None = None,
     ) -> None:
         """`bd_seqs` lets the count of its connections go on from an earlier node's."""
@@ -68,17 +66,11 @@ class EdgeNode:
 
     async def run(self) -> None:
         """Until cancelled, and then it publishes its death."""
-        backoff = Backoff(_LONGEST_BACKOFF_S)
-        while True:
-            began_s = time.monotonic()
-            try:
-                await self._live(next(self._bd_seqs))
-            except (MqttError, InputError) as error:
-                self.failure = explain_failure(self.config, error)
-                self._log.warning(
-                    "lost", "edge_node_lost", node=str(self.node), detail=self.failure
-                )
-            await asyncio.sleep(backoff.next_delay_s(time.monotonic() - began_s))
+        await keep_connected(lambda: self._live(next(self._bd_seqs)), self._on_failure)
+
+    def _on_failure(self, error: Exception) -> None:
+        self.failure = explain_failure(self.config, error)
+        self._log.warning("lost", "edge_node_lost", node=str(self.node), detail=self.failure)
 
     async def _live(self, bd_seq: int) -> None:
         node, death = self.node, encode(Payload((Metric(BD_SEQ, "Int64", bd_seq),)))
@@ -145,5 +137,5 @@ class EdgeNode:
         await client.publish(topic, encode(Payload(tuple(metrics), time_ms, next(self._seqs))))
 
 
-def _layout(values: Values) -> dict[Source, dict[str, str]]:
+def _layout(values: Values) -> dict[Publisher, dict[str, str]]:
     return {source: {n: m[0] for n, m in metrics.items()} for source, metrics in values.items()}

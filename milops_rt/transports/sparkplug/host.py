@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import Any, Protocol
 
 from milops_rt.transports.sparkplug.payloads import Metric, Payload, Template, signed
-from milops_rt.transports.sparkplug.topics import BD_SEQ, SEQUENCE_LENGTH, Source
+from milops_rt.transports.sparkplug.topics import BD_SEQ, SEQUENCE_LENGTH, Publisher
 
 _LAST_MS = 253_402_300_799_000  # the year 9999
 
@@ -34,12 +34,12 @@ class Declared:
 
 
 class Observer(Protocol):
-    def on_birth(self, source: Source) -> None:
+    def on_birth(self, source: Publisher) -> None:
         """Its metrics have just been given to `on_value`."""
 
-    def on_value(self, source: Source, metric: Declared, *, at_birth: bool) -> None: ...
+    def on_value(self, source: Publisher, metric: Declared, *, at_birth: bool) -> None: ...
 
-    def on_loss(self, source: Source) -> None:
+    def on_loss(self, source: Publisher) -> None:
         """Nothing that it has sent is known to hold any longer."""
 
 
@@ -53,7 +53,7 @@ class _Birth:
 class _Session:
     bd_seq: Any
     seq: int | None
-    births: dict[Source, _Birth] = field(default_factory=dict)
+    births: dict[Publisher, _Birth] = field(default_factory=dict)
     has_gap: bool = False
 
 
@@ -62,18 +62,18 @@ class Host:
 
     def __init__(self, observer: Observer) -> None:
         self._observer = observer
-        self._sessions: dict[Source, _Session] = {}
-        self.rebirths_wanted: set[Source] = set()
+        self._sessions: dict[Publisher, _Session] = {}
+        self.rebirths_wanted: set[Publisher] = set()
 
-    def metrics(self, source: Source) -> dict[str, Declared] | None:
+    def metrics(self, source: Publisher) -> dict[str, Declared] | None:
         """None unless the source is alive."""
         session = self._sessions.get(source.edge_node)
         return birth.metrics if session and (birth := session.births.get(source)) else None
 
-    def sources(self) -> list[Source]:
+    def sources(self) -> list[Publisher]:
         return [source for session in self._sessions.values() for source in session.births]
 
-    def has_gap(self, source: Source) -> bool:
+    def has_gap(self, source: Publisher) -> bool:
         """A message was missed since the birth, so a value may have changed unseen."""
         return bool((session := self._sessions.get(source.edge_node)) and session.has_gap)
 
@@ -82,7 +82,7 @@ class Host:
         for node in list(self._sessions):
             self._end(node)
 
-    def receive(self, source: Source, verb: str, payload: Payload) -> None:
+    def receive(self, source: Publisher, verb: str, payload: Payload) -> None:
         node = source.edge_node
         session = self._sessions.get(node)
         if source == node and verb == "BIRTH":
@@ -100,7 +100,7 @@ class Host:
             else:
                 self._within(session, source, verb, payload)
 
-    def _within(self, session: _Session, source: Source, verb: str, payload: Payload) -> None:
+    def _within(self, session: _Session, source: Publisher, verb: str, payload: Payload) -> None:
         if session.seq is not None and payload.seq != (session.seq + 1) % SEQUENCE_LENGTH:
             session.has_gap = True
             self.rebirths_wanted.add(source.edge_node)
@@ -115,7 +115,7 @@ class Host:
         else:
             self.rebirths_wanted.add(source.edge_node)
 
-    def _born(self, session: _Session, source: Source, payload: Payload) -> None:
+    def _born(self, session: _Session, source: Publisher, payload: Payload) -> None:
         if source in session.births:
             self._observer.on_loss(source)
         session.births[source] = birth = _Birth()
@@ -125,7 +125,9 @@ class Host:
             self._take(source, declared, path, payload, at_birth=True)
         self._observer.on_birth(source)
 
-    def _update(self, birth: _Birth, source: Source, payload: Payload, trust_aliases: bool) -> None:
+    def _update(
+        self, birth: _Birth, source: Publisher, payload: Payload, trust_aliases: bool
+    ) -> None:
         aliases = birth.aliases if trust_aliases else {}
         named = (
             m if m.name or m.alias is None else replace(m, name=aliases.get(m.alias, ""))
@@ -139,7 +141,7 @@ class Host:
 
     def _take(
         self,
-        source: Source,
+        source: Publisher,
         declared: Declared,
         path: tuple[Metric, ...],
         payload: Payload,
@@ -155,7 +157,7 @@ class Host:
         )
         self._observer.on_value(source, declared, at_birth=at_birth)
 
-    def _end(self, node: Source) -> None:
+    def _end(self, node: Publisher) -> None:
         if session := self._sessions.pop(node, None):
             for source in session.births:
                 self._observer.on_loss(source)

@@ -12,15 +12,15 @@ from milops_rt.transports.decoding.payloads import Rejected
 from milops_rt.transports.mqtt.connection import Client
 from milops_rt.transports.sparkplug.host import Host, Observer
 from milops_rt.transports.sparkplug.payloads import Metric, Payload, decode, encode
-from milops_rt.transports.sparkplug.topics import NAMESPACE, REBIRTH, Source, parse_topic
+from milops_rt.transports.sparkplug.topics import NAMESPACE, REBIRTH, Publisher, parse_topic
 from milops_rt.transports.tag_map import HANDOVER, LEASE, TagMap
 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 2.0, 300.0
 """Between requests to one node. A birth is large, and every other host has to read it too."""
 
 
-def source_of(config: SparkplugConfig, entry: MetricConfig) -> Source:
-    return Source(entry.group or config.group, entry.node, entry.device or "")
+def source_of(config: SparkplugConfig, entry: MetricConfig) -> Publisher:
+    return Publisher(entry.group or config.group, entry.node, entry.device or "")
 
 
 def metric_map(site: Site) -> TagMap[MetricConfig]:
@@ -37,7 +37,7 @@ def metric_map(site: Site) -> TagMap[MetricConfig]:
     return tags
 
 
-def node_filter(node: Source) -> str:
+def node_filter(node: Publisher) -> str:
     return f"{NAMESPACE}/{node.group}/+/{node.node}/#"
 
 
@@ -48,7 +48,7 @@ def now_ms() -> int:
 class HostListener:
     def __init__(self, observer: Observer, seconds: Callable[[], float] = time.monotonic) -> None:
         self.host, self._seconds = Host(observer), seconds
-        self._asked: dict[Source, tuple[float, float]] = {}
+        self._asked: dict[Publisher, tuple[float, float]] = {}
         """When each node was last asked, and the pause that follows."""
         self._wanted, self._log = asyncio.Event(), RateLimitedLog()
 
@@ -64,7 +64,7 @@ class HostListener:
         if self.host.rebirths_wanted:
             self._wanted.set()
 
-    async def ask_for_births(self, client: Client, nodes: Collection[Source]) -> None:
+    async def ask_for_births(self, client: Client, nodes: Collection[Publisher]) -> None:
         """Until cancelled. A host that comes late has missed the births, so it asks all first."""
         self.host.rebirths_wanted |= {node for node in nodes if self.host.metrics(node) is None}
         self._asked.clear()
@@ -74,7 +74,7 @@ class HostListener:
                 await client.publish(node.topic("CMD"), encode(request))
             await rest(self._wanted, 0.5)
 
-    def _is_due(self, node: Source) -> bool:
+    def _is_due(self, node: Publisher) -> bool:
         now_s = self._seconds()
         asked_s, pause_s = self._asked.get(node, (-_LONGEST_PAUSE_S, 0.0))
         if now_s < asked_s + pause_s:

@@ -10,7 +10,7 @@ from milops_rt.transports.data_types import WrongType
 from milops_rt.transports.interface import Fault
 from milops_rt.transports.sparkplug.host import Declared, Host
 from milops_rt.transports.sparkplug.listener import metric_map, source_of
-from milops_rt.transports.sparkplug.topics import Source
+from milops_rt.transports.sparkplug.topics import Publisher
 from milops_rt.transports.tag_map import check_type
 
 _REBIRTH_S = 0.5
@@ -24,21 +24,21 @@ class SiteMetrics:
         assert site.config.sparkplug
         self.config, self.tags, self._host = site.config.sparkplug, metric_map(site), host
         self._sources = {n: source_of(self.config, e) for n, e in self.tags.entries.items()}
-        self._names: dict[Source, dict[str, list[str]]] = {}
+        self._names: dict[Publisher, dict[str, list[str]]] = {}
         for name, source in self._sources.items():
             metric = self.tags.entries[name].metric
             self._names.setdefault(source, {}).setdefault(metric, []).append(name)
         self.nodes = list(dict.fromkeys(source.edge_node for source in self._names))
         self._unusable: dict[str, str] = {}
-        self._lost_at_s: dict[Source, float] = {}
+        self._lost_at_s: dict[Publisher, float] = {}
 
-    def source(self, name: str) -> Source:
+    def source(self, name: str) -> Publisher:
         return self._sources[name]
 
-    def of(self, source: Source) -> list[str]:
+    def of(self, source: Publisher) -> list[str]:
         return [name for names in self._names.get(source, {}).values() for name in names]
 
-    def named(self, source: Source, metric: str) -> list[str]:
+    def named(self, source: Publisher, metric: str) -> list[str]:
         return self._names.get(source, {}).get(metric, [])
 
     def declared(self, name: str) -> Declared:
@@ -58,7 +58,7 @@ class SiteMetrics:
             return _offline(source)
         return self._unusable.get(name)
 
-    def review(self, source: Source) -> None:
+    def review(self, source: Publisher) -> None:
         """It has just been born."""
         metrics = self._host.metrics(source) or {}
         for name in self.of(source):
@@ -73,7 +73,7 @@ class SiteMetrics:
                 hint = suggest(metric, metrics) if few else "milops-rt tags lists them"
                 self._unusable[name] = f"the birth has no such metric. {hint.rstrip('.')}"
 
-    def note_loss(self, source: Source) -> None:
+    def note_loss(self, source: Publisher) -> None:
         if source in self._names:
             self._lost_at_s[source] = time.monotonic()
 
@@ -93,7 +93,7 @@ class SiteMetrics:
         return faults
 
 
-def _offline(source: Source) -> str:
+def _offline(source: Publisher) -> str:
     return (
         f"{source} has died, or has not been born. Check its IDs and that it is running, and let "
         f"the controller's login write {source.edge_node.topic('CMD')} to ask for its birth"

@@ -11,7 +11,7 @@ from milops_rt.telemetry.readings import Reading
 from milops_rt.transports.plant_tags import PlantTags
 from milops_rt.transports.sparkplug.edge_node import EdgeNode, Values
 from milops_rt.transports.sparkplug.listener import metric_map, source_of
-from milops_rt.transports.sparkplug.topics import Source
+from milops_rt.transports.sparkplug.topics import Publisher
 
 
 class PlantNodes:
@@ -33,15 +33,15 @@ class PlantNodes:
         for node in self._nodes:
             node.wake()
 
-    def _values(self, node: Source) -> Values:
-        values: dict[Source, dict[str, tuple[str, Any]]] = {}
+    def _values(self, node: Publisher) -> Values:
+        values: dict[Publisher, dict[str, tuple[str, Any]]] = {}
         for (source, metric), name in self._names.items():
             if source.edge_node == node:
                 typed = self.plc.datatypes[name], self.plc.values[name]
                 values.setdefault(source, {})[metric] = typed
         return values
 
-    def _on_command(self, source: Source, metric: str, value: Any) -> None:
+    def _on_command(self, source: Publisher, metric: str, value: Any) -> None:
         name = self._names.get((source, metric))
         if name and name not in self.plc.tags.readings:
             self.plc.write(name, value)

@@ -1,19 +1,14 @@
 """Listening for births, for `check --broker` and `tags`. It sends only requests for them."""
 
-import asyncio
-import contextlib
-from collections.abc import Callable, Sequence
+from functools import partial
 
-from aiomqtt import MqttError
-
-from milops_rt.errors import InputError
 from milops_rt.runtime import race, until
 from milops_rt.site.model import Site
-from milops_rt.transports.mqtt.connection import check_credentials, connect, explain_failure
+from milops_rt.transports.mqtt.connection import Client, listen_for
 from milops_rt.transports.sparkplug.host import Declared
 from milops_rt.transports.sparkplug.listener import HostListener, node_filter
 from milops_rt.transports.sparkplug.metrics import SiteMetrics
-from milops_rt.transports.sparkplug.topics import BD_SEQ, NAMESPACE, Source
+from milops_rt.transports.sparkplug.topics import BD_SEQ, NAMESPACE, Publisher
 from milops_rt.transports.tag_proposal import Offered, quoted
 from milops_rt.transports.tag_reports import TagReport, TagReports
 
@@ -21,9 +16,9 @@ from milops_rt.transports.tag_reports import TagReport, TagReports
 class _Unobserved:
     """The host's own record of each metric is enough here."""
 
-    def on_birth(self, source: Source) -> None: ...
-    def on_value(self, source: Source, metric: Declared, *, at_birth: bool) -> None: ...
-    def on_loss(self, source: Source) -> None: ...
+    def on_birth(self, source: Publisher) -> None: ...
+    def on_value(self, source: Publisher, metric: Declared, *, at_birth: bool) -> None: ...
+    def on_loss(self, source: Publisher) -> None: ...
 
 
 def check_metrics(site: Site, seconds: float) -> list[TagReport]:
@@ -32,7 +27,12 @@ def check_metrics(site: Site, seconds: float) -> list[TagReport]:
     host, metrics, reports = listener.host, SiteMetrics(site, listener.host), TagReports(site)
     sources = {metrics.source(name) for name in metrics.tags.entries}
     filters = [node_filter(node) for node in metrics.nodes]
-    _listen(site, listener, filters, metrics.nodes, seconds, lambda: sources <= {*host.sources()})
+
+    async def until_born(client: Client) -> None:
+        all_born = until(lambda: sources <= {*host.sources()})
+        await race(listener.ask_for_births(client, metrics.nodes), all_born)
+
+    listen_for(site, filters, listener.receive, seconds, until_born)
     for source in sources & {*host.sources()}:
         metrics.review(source)
     for name in metrics.tags.entries:
@@ -48,9 +48,10 @@ def browse_metrics(site: Site, seconds: float) -> list[Offered]:
     """Of the group's nodes that are mapped already, or that speak within `seconds`."""
     listener = HostListener(_Unobserved())
     host, metrics = listener.host, SiteMetrics(site, listener.host)
-    group, own = metrics.config.group, Source(metrics.config.group, metrics.config.node)
+    group, own = metrics.config.group, Publisher(metrics.config.group, metrics.config.node)
     filters = [f"{NAMESPACE}/{name}/#" for name in {group, *(n.group for n in metrics.nodes)}]
-    _listen(site, listener, filters, metrics.nodes, seconds, lambda: False)
+    ask = partial(listener.ask_for_births, nodes=metrics.nodes)
+    listen_for(site, filters, listener.receive, seconds, ask)
     offered = []
     for source in (source for source in host.sources() if source != own):
         place = source._asdict() | {"group": "" if source.group == group else source.group}
@@ -61,26 +62,3 @@ def browse_metrics(site: Site, seconds: float) -> list[Offered]:
                 address = f"{{ {', '.join(pairs)} }}"
                 offered.append(Offered(path, address, found.datatype, True, found.value))
     return offered
-
-
-def _listen(
-    site: Site,
-    listener: HostListener,
-    filters: Sequence[str],
-    nodes: Sequence[Source],
-    seconds: float,
-    is_done: Callable[[], bool],
-) -> None:
-    async def listen() -> None:
-        async with connect(site.config.mqtt, listener.receive) as client:
-            if refused := await client.listen(filters, qos=1):
-                raise MqttError(f"it refuses a subscription to {refused[0]!r}")
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(seconds):
-                    await race(listener.ask_for_births(client, nodes), until(is_done))
-
-    check_credentials(site.config.mqtt, site.source)
-    try:
-        asyncio.run(listen())
-    except MqttError as error:
-        raise InputError(f"{site.source}: {explain_failure(site.config.mqtt, error)}") from None

@@ -8,7 +8,7 @@ REBIRTH = "Node Control/Rebirth"
 SEQUENCE_LENGTH = 256
 
 
-class Source(NamedTuple):
+class Publisher(NamedTuple):
     """An edge node, or one of its devices."""
 
     group: str
@@ -16,8 +16,8 @@ class Source(NamedTuple):
     device: str = ""
 
     @property
-    def edge_node(self) -> "Source":
-        return Source(self.group, self.node)
+    def edge_node(self) -> "Publisher":
+        return Publisher(self.group, self.node)
 
     def topic(self, verb: str) -> str:
         """`verb` is BIRTH, DEATH, DATA or CMD."""
@@ -28,11 +28,11 @@ class Source(NamedTuple):
         return "/".join(filter(None, self))
 
 
-def parse_topic(topic: str) -> tuple[Source, str] | None:
+def parse_topic(topic: str) -> tuple[Publisher, str] | None:
     """The sender and the verb; None for any other topic, such as a host's STATE."""
     match topic.split("/"):
         case [namespace, group, kind, node] if namespace == NAMESPACE and kind[:1] == "N":
-            return Source(group, node), kind[1:]
+            return Publisher(group, node), kind[1:]
         case [namespace, group, kind, node, device] if namespace == NAMESPACE and kind[:1] == "D":
-            return Source(group, node, device), kind[1:]
+            return Publisher(group, node, device), kind[1:]
     return None

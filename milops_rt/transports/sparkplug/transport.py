@@ -6,28 +6,25 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from aiomqtt import MqttError
-
-from milops_rt.errors import InputError
 from milops_rt.logs import RateLimitedLog
-from milops_rt.runtime import Backoff, Clock, race, rest
+from milops_rt.runtime import Clock, race, rest
 from milops_rt.site.model import Site
-from milops_rt.transports.data_types import WrongType
+from milops_rt.transports.channels import REQUESTS, Channel, Channels, tag_name
+from milops_rt.transports.data_types import WrongType, convert, datatype_for
 from milops_rt.transports.interface import Exchange, Fault, LinkState
 from milops_rt.transports.live_values import LiveValues
-from milops_rt.transports.mqtt.connection import Client, connect, explain_failure
+from milops_rt.transports.mqtt.connection import Client, connect, explain_failure, keep_connected
 from milops_rt.transports.mqtt.subscriptions import Subscriptions
-from milops_rt.transports.sparkplug.edge_node import EdgeNode, on_the_wire, sequence_numbers
+from milops_rt.transports.setpoint_json import setpoint_json
+from milops_rt.transports.sparkplug.edge_node import EdgeNode, Values, on_the_wire, sequence_numbers
 from milops_rt.transports.sparkplug.host import Declared
 from milops_rt.transports.sparkplug.listener import HostListener, node_filter, now_ms
 from milops_rt.transports.sparkplug.metrics import SiteMetrics
-from milops_rt.transports.sparkplug.own_metrics import OwnMetrics
 from milops_rt.transports.sparkplug.payloads import Payload, encode
-from milops_rt.transports.sparkplug.topics import Source
-from milops_rt.transports.tag_map import HEARTBEAT
+from milops_rt.transports.sparkplug.topics import Publisher
+from milops_rt.transports.tag_map import HEARTBEAT, outputs_of
 from milops_rt.transports.tag_writer import TagWriter
 
-_LONGEST_BACKOFF_S = 15.0
 _BIRTH_WAIT_S = 5.0
 _ECHO_WAIT_S = 10.0
 _UNCONFIRMED = (
@@ -36,8 +33,54 @@ _UNCONFIRMED = (
 )
 
 
+class OwnMetrics:
+    """Of the controller's edge node: its status, its setpoints, and its orders."""
+
+    def __init__(self, site: Site, node: Publisher, exchange: Exchange) -> None:
+        self._site, self._node, self._exchange = site, node, exchange
+        self._channels = Channels(site)
+        self._outputs = [
+            (output, datatype_for(output.example))
+            for output in outputs_of(site).values()
+            if output.field and output.name != output.message
+        ]
+        # Any pipe can be given an order, but a birth that declared them all would be huge.
+        pipes = {pipe for pipe in site.network.links if pipe not in site.commanded}
+        self._orders = {
+            channel.name: ""
+            for channel in map(self._channels.channel, self._channels.names)
+            if channel.kind in REQUESTS and not _is_for(channel, pipes)
+        }
+
+    def values(self) -> Values:
+        """A setpoint's fields are null while none is in force."""
+        payloads, publication = {"status": self._exchange.status()}, self._exchange.current()
+        for setpoint in publication.setpoints if publication else ():
+            name = tag_name(setpoint.kind, setpoint.subject)
+            payloads[name] = setpoint_json(self._site, setpoint)
+        metrics: dict[str, tuple[str, Any]] = {n: ("String", v) for n, v in self._orders.items()}
+        for output, datatype in self._outputs:
+            value = output.value(payloads.get(output.message, {}))
+            metrics[output.name] = datatype, None if value is None else convert(value, datatype)
+        return {self._node: metrics}
+
+    def on_command(self, _source: Publisher, metric: str, value: Any) -> None:
+        name = self._channels.name(metric)
+        if not name or (channel := self._channels.channel(name)).kind not in REQUESTS:
+            return self._exchange.inbox.receive_unknown(
+                metric, lambda: "Only orders can be written."
+            )
+        self._exchange.inbox.receive([channel], str(value).encode())
+        if name in self._orders and channel.kind != "prices":
+            self._orders[name] = str(value)[:200]
+
+
+def _is_for(channel: Channel, links: set[str]) -> bool:
+    return channel.name.startswith("link/") and channel.subject in links
+
+
 class SparkplugTransport:
-    """Also the `Observer` of its host, and the `Plant` of its writer. `command` must ride on the
+    """Also the `Observer` of its host, and the `TagServer` of its writer. `command` must run on the
     connection of the controller that is in charge of the broker's prefix."""
 
     is_atomic = True
@@ -46,7 +89,9 @@ class SparkplugTransport:
         self._exchange, self._clock = exchange, clock
         self._listener = HostListener(self)
         self._site, self._metrics = site, SiteMetrics(site, self._listener.host)
-        self._values = LiveValues(exchange, clock, site.config.control.max_age_s, self._has_gap)
+        self._values = LiveValues(
+            exchange.inbox, clock, site.config.control.max_age_s, self._has_gap
+        )
         self._subscriptions, self._expected_by_s = Subscriptions(), math.inf
         self._client: Client | None = None
         self._writer: TagWriter | None = None
@@ -78,7 +123,7 @@ class SparkplugTransport:
         self._recommand.set()
 
     async def run(self) -> None:
-        await race(self._stay_connected(), self._values.run())
+        await race(keep_connected(self._listen, self._on_failure, self._renew), self._values.run())
 
     async def command(self, client: Client) -> None:
         self._client = client
@@ -86,7 +131,7 @@ class SparkplugTransport:
             while True:
                 self._recommand.clear()
                 config, site = self._metrics.config, self._site
-                node = Source(config.group, config.node)
+                node = Publisher(config.group, config.node)
                 own = OwnMetrics(site, node, self._exchange)
                 self._edge = EdgeNode(
                     site.config.mqtt, node, own.values, own.on_command, self._bd_seqs
@@ -98,7 +143,7 @@ class SparkplugTransport:
         finally:
             self._client = self._writer = self._edge = None
 
-    def on_value(self, source: Source, metric: Declared, *, at_birth: bool) -> None:
+    def on_value(self, source: Publisher, metric: Declared, *, at_birth: bool) -> None:
         for name in self._metrics.named(source, metric.name):
             if (channel := self._metrics.tags.inputs.get(name)) is None:
                 self._reported.set()
@@ -107,12 +152,12 @@ class SparkplugTransport:
             else:
                 self._values.lose(channel, "the metric is null, or its quality is bad")
 
-    def on_birth(self, source: Source) -> None:
+    def on_birth(self, source: Publisher) -> None:
         self._metrics.review(source)
         if self._writer:
             self._writer.repeat()
 
-    def on_loss(self, source: Source) -> None:
+    def on_loss(self, source: Publisher) -> None:
         for name in self._metrics.of(source):
             if channel := self._metrics.tags.inputs.get(name):
                 self._values.lose(channel)
@@ -131,7 +176,7 @@ class SparkplugTransport:
         """A command has no answer, so a setpoint counts once its node reports the new value."""
         assert self._client
         typed = {name: self._typed(name, value) for name, value in values.items()}
-        commands: dict[Source, list[Any]] = {}
+        commands: dict[Publisher, list[Any]] = {}
         for name, value in typed.items():
             command = self._metrics.declared(name).command(value, now_ms())
             commands.setdefault(self._metrics.source(name), []).append(command)
@@ -154,17 +199,10 @@ class SparkplugTransport:
     def _has_gap(self, name: str) -> bool:
         return self._listener.host.has_gap(self._metrics.source(name))
 
-    async def _stay_connected(self) -> None:
-        backoff = Backoff(_LONGEST_BACKOFF_S)
-        while True:
-            began_s = time.monotonic()
-            try:
-                await race(self._listen(), rest(self._renew))
-            except (MqttError, InputError) as error:
-                self._listener.host.forget_all()
-                detail = explain_failure(self._site.config.mqtt, error)
-                self._log.warning("lost", "sparkplug_unreachable", detail=detail)
-                await rest(self._renew, backoff.next_delay_s(time.monotonic() - began_s))
+    def _on_failure(self, error: Exception) -> None:
+        self._listener.host.forget_all()
+        detail = explain_failure(self._site.config.mqtt, error)
+        self._log.warning("lost", "sparkplug_unreachable", detail=detail)
 
     async def _listen(self) -> None:
         config, nodes = self._site.config.mqtt, self._metrics.nodes

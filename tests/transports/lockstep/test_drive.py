@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from milops_rt.daemon.drive import drive
-from milops_rt.transports.lockstep import lines as line_reading
+from milops_rt.transports import lockstep
 
 QUICK = ("horizon.hours=3", "tanks.tank.final_level=0.5", "solver.time_limit_s=20")
 
@@ -63,7 +63,7 @@ def test_it_has_the_daemons_checks_orders_and_steps_and_opens_no_socket(two_pump
 
 
 def test_a_bad_line_is_answered_with_its_cause_and_changes_nothing(two_pumps, monkeypatch):
-    monkeypatch.setattr(line_reading, "LIMIT_BYTES", 5000)
+    monkeypatch.setattr(lockstep, "LIMIT_BYTES", 5000)
     level = b'"messages": {"tank/tank/level": 2.5}'
     bad = {
         b"": "not a JSON object",

@@ -1,6 +1,6 @@
 import pytest
 
-from milops_rt.transports.mqtt.flood_limit import BURST, KEPT, FloodLimit
+from milops_rt.transports.mqtt.receiver import BURST, KEPT, FloodLimit
 from tests.support.broker import Broker, wait_for
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from milops_rt.errors import InputError
 from milops_rt.transports.mqtt.connection import check_credentials, read_password
-from milops_rt.transports.mqtt.tag_check import check_tags
+from milops_rt.transports.mqtt.survey import check_tags
 from tests.support.broker import Broker, require_mosquitto, wait_for
 from tests.support.tools import require
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from milops_rt.transports.decoding.payloads import Rejected
 from milops_rt.transports.sparkplug.host import Host
 from milops_rt.transports.sparkplug.payloads import Metric, Payload, Template, decode, encode
-from milops_rt.transports.sparkplug.topics import Source
+from milops_rt.transports.sparkplug.topics import Publisher
 
-NODE, PLC = Source("water", "works"), Source("water", "works", "plc")
+NODE, PLC = Publisher("water", "works"), Publisher("water", "works", "plc")
 PUMP = Metric("P1", "Template", Template("Pump", (Metric("Run", "Boolean", False),)), alias=2)
 
 

@@ -3,7 +3,7 @@ import time
 import pytest
 
 from milops_rt.errors import InputError
-from milops_rt.transports.mqtt.tag_check import check_tags
+from milops_rt.transports.mqtt.survey import check_tags
 from tests.support.broker import Broker
 
 
