@@ -17,6 +17,7 @@ from milops_rt.network.simulator import Simulator
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.plan_json import plan_json
 from milops_rt.planning.planner import Planner
+from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem, horizon_steps
 from milops_rt.tariffs.prices import Prices
@@ -87,4 +88,4 @@ def _own_cost(site: Site, problem: Problem) -> float | None:
     outcome = Simulator(site.network, site.setup).run(problem.periods, released, problem.state)
     broken = hydraulic_breaches(site, problem.steps, outcome)
     broken += final_breaches(site, problem.steps[-1], outcome.levels_m[-1])
-    return None if broken else problem.energy_cost(outcome.energy_kwh)
+    return None if broken else Ledger.planned(problem, outcome).energy_cost

@@ -10,6 +10,7 @@ from milops_rt.cli.output import console
 from milops_rt.limits.wording import breach_json
 from milops_rt.planning.plan import Plan
 from milops_rt.reporting.rule_table import rule_rows
+from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
 
 _Column = tuple[str, list[str]]
@@ -65,7 +66,7 @@ def print_plan(site: Site, plan: Plan) -> None:
 
 def _columns(site: Site, plan: Plan) -> Iterator[_Column]:
     units, prices = site.network.units, plan.problem.prices_per_kwh
-    costs = (plan.outcome.energy_kwh * prices).sum(axis=1)
+    costs = Ledger.planned(plan.problem, plan.outcome).costs.sum(axis=1)
     if prices.size:
         same = (prices == prices[:, :1]).all()
         yield "Price" if same else "Mean price", [f"{p:.4g}" for p in prices.mean(axis=1)]

@@ -218,8 +218,7 @@ class PlantState:
     def _teach(self, stretches: Sequence[Stretch], now: datetime) -> None:
         """While an order holds a link or takes a tank out, the plant is not as its model is."""
         for stretch in stretches:
-            costs = self._model_error.energy_kwh(stretch) * stretch.outlook.prices_per_kwh[0]
-            self.learner.note_costs(costs, stretch.seconds)
+            self.learner.note_costs(self._model_error.drawn(stretch).costs[0], stretch.seconds)
         last = stretches[-1]
         in_force = self.setpoints.in_force(last.start)
         commands = dict(zip(self.site.commanded, last.commands.tolist(), strict=True))

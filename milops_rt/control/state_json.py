@@ -4,16 +4,15 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from datetime import datetime
-from functools import cache
 from typing import Any
 
 import numpy as np
-from pydantic import ConfigDict, TypeAdapter
 
 from milops_rt.arrays import Floats
 from milops_rt.control.fallback.sequence import Inputs, Schedule
 from milops_rt.control.state import ControllerState
 from milops_rt.errors import InputError
+from milops_rt.files.json_state import from_json, to_json
 from milops_rt.network.outcome import Held, State, Switch
 from milops_rt.planning.plan import Plan
 from milops_rt.site.model import Site
@@ -33,7 +32,7 @@ def state_json(site: Site, saved: Saved) -> dict[str, Any]:
     return {
         "version": VERSION,
         "layout": layout(site),
-        "memory": _dump(ControllerState, saved.memory),
+        "memory": to_json(ControllerState, saved.memory),
         "previous": _schedule_json(saved.previous),
         "forecasts": saved.forecasts,
     }
@@ -47,7 +46,7 @@ def read_state(site: Site, state: Mapping[str, Any]) -> Saved:
             f"{VERSION}. Upgrade milops-rt, or use another state folder."
         )
     try:
-        memory, fits = _load(ControllerState, state["memory"]), state["layout"] == layout(site)
+        memory, fits = from_json(ControllerState, state["memory"]), state["layout"] == layout(site)
         previous = _read_schedule(state["previous"]) if fits else None
         memory.ledger = memory.ledger if fits else None
         return Saved(memory, previous, state["forecasts"])
@@ -117,7 +116,7 @@ def _problem_json(problem: Problem) -> dict[str, Any]:
         "histories": {pump: asdict(past) for pump, past in (problem.histories or {}).items()},
         "peak_price_per_kw": problem.peak_price_per_kw,
         "peak_so_far_kw": problem.peak_so_far_kw,
-        "circumstances": _dump(Circumstances, problem.circumstances),
+        "circumstances": to_json(Circumstances, problem.circumstances),
     }
     return dict(json.loads(json.dumps(fields), parse_constant=str))
 
@@ -134,24 +133,10 @@ def _read_problem(data: Mapping[str, Any]) -> Problem:
         margins_m=array("margins_m"),
         reserves_m=array("reserves_m") if "reserves_m" in data else None,
         forced=array("forced"),
-        held=_load(tuple[Held, ...], data["held"]) if data.get("held") else None,
-        uncertainty=_load(Uncertainty | None, data.get("uncertainty")),
-        histories={pump: _load(PumpHistory, past) for pump, past in data["histories"].items()},
+        held=from_json(tuple[Held, ...], data["held"]) if data.get("held") else None,
+        uncertainty=from_json(Uncertainty | None, data.get("uncertainty")),
+        histories={pump: from_json(PumpHistory, past) for pump, past in data["histories"].items()},
         peak_price_per_kw=data["peak_price_per_kw"],
         peak_so_far_kw=data["peak_so_far_kw"],
-        circumstances=_load(Circumstances, data.get("circumstances", {})),
+        circumstances=from_json(Circumstances, data.get("circumstances", {})),
     )
-
-
-@cache
-def _adapter(kind: Any) -> TypeAdapter[Any]:
-    # JSON has no infinity, which is the state of an open link. A list lets the setting apply.
-    return TypeAdapter(list[kind], config=ConfigDict(ser_json_inf_nan="strings"))
-
-
-def _dump(kind: type, value: object) -> Any:
-    return json.loads(_adapter(kind).dump_json([value]))[0]
-
-
-def _load(kind: Any, data: object) -> Any:
-    return _adapter(kind).validate_python([data])[0]

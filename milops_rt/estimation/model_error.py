@@ -4,12 +4,13 @@ from datetime import datetime
 
 import numpy as np
 
-from milops_rt.arrays import Floats
 from milops_rt.estimation.levels import Levels
 from milops_rt.estimation.online_model import Stretch
-from milops_rt.estimation.state import Estimate, Ledger
+from milops_rt.estimation.state import Estimate, RunningTotals
 from milops_rt.forecasting.forecaster import Forecaster
+from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
+from milops_rt.site.problem import Step
 from milops_rt.telemetry.checks import Telemetry
 
 
@@ -26,14 +27,15 @@ class ModelError:
         self._levels, self._forecaster = levels, forecaster
 
     def book(self, stretch: Stretch, *, pumps_known: bool) -> None:
-        estimate, energy_kwh = self._estimate, self.energy_kwh(stretch)
+        estimate, drawn = self._estimate, self.drawn(stretch)
         solved = not stretch.outcome.failed[0]
         if (day := stretch.start.astimezone(self._site.clock.zone).date()) != estimate.day:
             estimate.day, estimate.cost_today = day, 0.0
-        if solved:
-            estimate.cost_today += float(energy_kwh @ stretch.outlook.prices_per_kwh[0])
-            if not np.isnan(stretch.commands[: len(self._site.pumps)]).any():  # else a guess
-                self._forecaster.observe_power(stretch.start, stretch.end, float(energy_kwh.sum()))
+        estimate.cost_today += drawn.energy_cost
+        if not np.isnan(stretch.commands[: len(self._site.pumps)]).any():  # else a guess
+            self._forecaster.observe_power(
+                stretch.start, stretch.end, float(drawn.energy_kwh.sum())
+            )
         self._repeat_standing_demands(stretch)
         if ledger := estimate.ledger:
             added = stretch.outlook.demand_factors[0] * stretch.seconds
@@ -41,16 +43,17 @@ class ModelError:
             ledger.pumps_known &= pumps_known and solved
             self._book_flows(ledger, stretch)
 
-    def energy_kwh(self, stretch: Stretch) -> Floats:
-        """Each pump's: from its meter if that has reported since its last switch, else modelled."""
-        energy_kwh: Floats = stretch.outcome.energy_kwh[0].copy()
+    def drawn(self, stretch: Stretch) -> Ledger:
+        """A pump's meter counts if it has reported since the pump last switched."""
+        metered_kwh = np.full(stretch.outcome.energy_kwh.shape, np.nan)
         for n, pump in enumerate(self._site.network.pumps):
             power = self._telemetry.fresh("pump_power", pump.id, stretch.end)
             past = self._estimate.pasts.get(pump.id)
             switched_at = past and past.switched_at
             if power and not (switched_at and switched_at >= min(power.time, stretch.end)):
-                energy_kwh[n] = max(power.value, 0.0) * stretch.seconds / 3600
-        return energy_kwh
+                metered_kwh[0, n] = max(power.value, 0.0) * stretch.seconds / 3600
+        step = Step(stretch.start, stretch.seconds, stretch.period.model_time_s)
+        return Ledger.of([step], stretch.outcome, stretch.outlook.prices_per_kwh, metered_kwh)
 
     def report(self, now: datetime) -> None:
         """Close the ledger once it is long enough for levels to tell more than their noise."""
@@ -60,7 +63,7 @@ class ModelError:
             return
         tanks = [tank.id for tank in self._site.tanks]
         estimated = {tank for tank in tanks if tank not in levels or levels[tank].estimated}
-        self._estimate.ledger = Ledger(now, estimated=estimated)
+        self._estimate.ledger = RunningTotals(now, estimated=estimated)
         if not (ledger and ledger.factor_seconds and ledger.pumps_known):
             return
         unknown = estimated | ledger.estimated
@@ -81,7 +84,7 @@ class ModelError:
             if on_change and sample.time < middle and self._telemetry.fresh("demand", zone, middle):
                 self._forecaster.observe_demand(zone, sample.value, middle)
 
-    def _book_flows(self, ledger: Ledger, stretch: Stretch) -> None:
+    def _book_flows(self, ledger: RunningTotals, stretch: Stretch) -> None:
         pumped_m3 = stretch.outcome.pumped_m3[0].tolist()
         for pump, model_m3 in zip(self._site.network.pumps, pumped_m3, strict=True):
             flow = self._telemetry.fresh("pump_flow", pump.id, stretch.end)

@@ -57,7 +57,7 @@ class OnlineModel:
     ) -> None:
         self._site, self._estimate, self._levels = site, estimate, levels
         self._forecaster = forecaster
-        self._simulator = Simulator(site.network, site.setup)
+        self._simulator = Simulator(site.network, replace(site.setup, must_converge=True))
         self._automatic = site.network.automatic_links(site.commanded)
         self._outlooks: dict[datetime, Outlook] = {}
 

@@ -45,7 +45,7 @@ class PumpPast:
 
 
 @dataclass
-class Ledger:
+class RunningTotals:
     """What the model has added up since the forecaster was last told."""
 
     start: datetime
@@ -68,7 +68,7 @@ class Estimate:
     link_states: dict[str, float] = field(default_factory=dict)
     pasts: dict[str, PumpPast] = field(default_factory=dict)
     level_history: dict[str, list[tuple[datetime, float]]] = field(default_factory=dict)
-    ledger: Ledger | None = None
+    ledger: RunningTotals | None = None
     residuals: dict[str, dict[str, Residual]] = field(default_factory=dict)
     """By signal and subject."""
     waiting_since: datetime | None = None

@@ -15,10 +15,10 @@ from milops_rt.forecasting.demand.recorded import RecordedDemand, load_demand
 from milops_rt.forecasting.demand.water_balance import WaterBalance
 from milops_rt.forecasting.margins import Margins
 from milops_rt.forecasting.model_demand import ModelDemand
+from milops_rt.site.ledger import PeakMeter
 from milops_rt.site.model import Site
 from milops_rt.site.timeline import Span
 from milops_rt.tariffs.generation import Generation
-from milops_rt.tariffs.peak_demand import PeakMeter
 from milops_rt.tariffs.prices import Prices
 
 STATE_VERSION = 1

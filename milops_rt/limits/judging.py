@@ -12,6 +12,7 @@ from milops_rt.limits.rulebook import Rulebook
 from milops_rt.limits.weights import LEVEL_TOLERANCE, PRESSURE_TOLERANCE, TOUCHING
 from milops_rt.network.model import DAY_S
 from milops_rt.network.outcome import Outcome
+from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import CUT_OFF_M, PumpLimits, Site, cut_off_m
 from milops_rt.site.pieces import Pieces
 from milops_rt.site.problem import Problem, PumpHistory, Step
@@ -28,7 +29,7 @@ class Verdict:
 
 def judge(site: Site, pieces: Pieces, outcome: Outcome) -> Verdict:
     """`outcome` is the schedule's simulation on the whole network, as it is."""
-    problem, energy_kwh = pieces.problem, outcome.energy_kwh
+    problem = pieces.problem
     rules, forced = Rulebook(site, problem), problem.forced
     findings = tuple(rules.findings(outcome))
     forced = None if forced is None else forced[pieces.rows]
@@ -39,7 +40,8 @@ def judge(site: Site, pieces: Pieces, outcome: Outcome) -> Verdict:
     ]
     if not values_final_water(site, problem):
         breaches += final_breaches(site, problem.steps[-1], outcome.levels_m[-1])
-    cost = problem.energy_cost(energy_kwh) + problem.peak_cost(energy_kwh) + rules.charges(outcome)
+    ledger = Ledger.planned(problem, outcome)
+    cost = ledger.energy_cost + ledger.added_peak_cost(problem) + rules.charges(outcome)
     return Verdict(outcome, cost, ranked(breaches), findings)
 
 

@@ -26,6 +26,9 @@ class Setup:
     """How far a tank's level may go below and above its limits."""
     checks_commands: bool = True
     """Read every commanded link back at each hydraulic step. A search's trials go without."""
+    must_converge: bool = False
+    """For a stand-in for a real plant. Where EPANET runs out of trials, its flows may be out by
+    any amount. So it gets far more than the file allows, and an unbalanced period has `failed`."""
     regulated: frozenset[str] = frozenset()
     """The commanded valves whose command is a setting, in the file's units."""
     metered_links: tuple[str, ...] = ()

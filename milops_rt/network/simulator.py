@@ -39,6 +39,7 @@ from milops_rt.network.toolkit import (
 _FOR_EVER_S = 2**30
 _FRESH_FLOWS = 10
 _EXTRA_TRIALS = 10
+_TRIALS_TO_CONVERGE = 500  # a pump that starts from rest can take 200 on Net6
 _PUMP_VALUES = (LinkValue.POWER_KW, LinkValue.FLOW, LinkValue.SETTING, LinkValue.INTERNAL_STATUS)
 _SWITCHED_OFF = 2
 _value = itemgetter(1)  # the binding returns an error code first
@@ -89,6 +90,8 @@ class Simulator:
         # EPANET shortens this to the hydraulic step, as it does when it reads a file.
         project("settimeparam", Time.RULE_STEP, network.rule_step_s)
         project("setoption", Option.EXTRA_TRIALS, _EXTRA_TRIALS)
+        if setup.must_converge:
+            project("setoption", Option.TRIALS, _TRIALS_TO_CONVERGE)
         for tank in network.tanks:
             if tank.id in setup.room_m:
                 extend_tank(project, network, tank, *setup.room_m[tank.id])
@@ -303,6 +306,9 @@ class Simulator:
         pressures_m = np.array(log.pressures)[:, self._watched] * units.pressure_m
         codes = np.array(log.worst_codes)
         broken = np.isnan(levels_m[last]).any(axis=1) | np.isnan(pressures_m).any(axis=1)
+        unbalanced = codes == UNBALANCED_WARNING
+        if self.setup.must_converge:
+            broken |= unbalanced
         overridden = np.zeros((len(first), len(self.setup.commanded)), dtype=bool)
         if log.overridden:
             overridden = np.logical_or.reduceat(np.array(log.overridden, dtype=bool), first)
@@ -329,7 +335,7 @@ class Simulator:
             ),
             overridden=overridden,
             failed=(codes > FIRST_ERROR) | broken,
-            unbalanced=codes == UNBALANCED_WARNING,
+            unbalanced=unbalanced,
             switch_levels_m=levels_m[log.switch_steps],
             detail=detail,
         )

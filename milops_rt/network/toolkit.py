@@ -90,6 +90,7 @@ class Time(IntEnum):
 
 
 class Option(IntEnum):
+    TRIALS = 0
     DEMAND_MULTIPLIER = 4
     HEAD_LOSS_FORMULA = 7
     EFFICIENCY = 8

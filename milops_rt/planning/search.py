@@ -24,6 +24,7 @@ from milops_rt.planning.closed_loop.terms import (
 )
 from milops_rt.planning.plan import Plan, PlanStats
 from milops_rt.planning.simulators import Simulators
+from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
 from milops_rt.site.pieces import Folded, Pieces
 from milops_rt.site.problem import Problem, PumpHistory
@@ -237,8 +238,9 @@ class Search:
         return self.evaluate(commands, None, switches)
 
     def cost(self, outcome: Outcome) -> float:
-        problem, energy_kwh = self.problem, outcome.energy_kwh
-        cost = problem.energy_cost(energy_kwh) + problem.peak_cost(energy_kwh)
+        # With its unbalanced steps, or the search would take them for free pumping.
+        ledger = Ledger(self.problem.steps, outcome.energy_kwh, self.problem.prices_per_kwh)
+        cost = ledger.energy_cost + ledger.added_peak_cost(self.problem)
         return cost + self.rules.charges(outcome)
 
     def idle(self, commands: Floats, outcome: Outcome) -> Bools:

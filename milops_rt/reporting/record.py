@@ -1,7 +1,7 @@
 """What a network did, step by step: the matter of every report."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -12,6 +12,7 @@ from milops_rt.limits.rulebook import Rulebook
 from milops_rt.network.outcome import Switches
 from milops_rt.planning.plan import Plan
 from milops_rt.reporting.zone_demand import ZoneDemand
+from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
 
 
@@ -51,6 +52,8 @@ class Record:
     """The nearest that it came to each site rule's limit."""
     rule_charges: float = 0.0
     """What the site rules add to the cost, beyond any demand charge that `peak_cost` holds."""
+    broken_s: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    """How long each limit on a level, or EPANET's solution, was broken, by kind and subject."""
 
     @property
     def cost(self) -> float:
@@ -77,6 +80,7 @@ class Record:
 def plan_record(site: Site, plan: Plan) -> Record:
     """What EPANET says a plan does. Starts are counted as the plan counts them."""
     problem, outcome = plan.problem, plan.outcome
+    ledger = Ledger.planned(problem, outcome)
     starts = tuple(step.start for step in problem.steps)
     demand, on = ZoneDemand(site), outcome.running_s > 0
     before = on[-1].copy()
@@ -109,10 +113,10 @@ def plan_record(site: Site, plan: Plan) -> Record:
         speeds=speeds,
         pump_starts=pump_starts,
         pumped_m3=outcome.pumped_m3,
-        energy_kwh=outcome.energy_kwh,
+        energy_kwh=ledger.energy_kwh,
         prices_per_kwh=problem.prices_per_kwh,
-        costs=outcome.energy_kwh * problem.prices_per_kwh,
-        peak_cost=problem.peak_cost(outcome.energy_kwh),
+        costs=ledger.costs,
+        peak_cost=ledger.added_peak_cost(problem),
         lowest_pressures={
             node: (float(column.min()), starts[int(column.argmin())])
             for node, column in zip(site.setup.watched_nodes, pressures_m.T, strict=True)

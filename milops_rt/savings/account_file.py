@@ -11,8 +11,15 @@ from milops_rt.errors import InputError
 from milops_rt.files.text import read_bytes
 from milops_rt.reporting.account import AccountDay
 from milops_rt.reporting.writing import write_text
+from milops_rt.simulation.plant import Position
 
 FILE_NAME, VERSION = "account.json", 1
+
+
+@dataclass
+class OwnControls(Position):
+    layout: dict[str, Any]
+    """Of the site that it was simulated on."""
 
 
 @dataclass
@@ -23,7 +30,7 @@ class Account:
     days: list[AccountDay] = field(default_factory=list)
     booked_to: date | None = None
     """The last day that was looked at, whether or not it had enough readings for an entry."""
-    own_controls: dict[str, Any] | None = None
+    own_controls: OwnControls | None = None
     """Where the site's own controls, simulated, stood at the end of that day."""
 
 

@@ -13,16 +13,16 @@ from milops_rt.errors import InputError
 from milops_rt.reporting.account import AccountDay
 from milops_rt.reporting.record import Record
 from milops_rt.reporting.saving import lifted_m3, stored_m3
-from milops_rt.savings.account_file import Account
+from milops_rt.savings.account_file import Account, OwnControls
 from milops_rt.savings.advice import advised_setpoints
 from milops_rt.savings.agreement import agreement
 from milops_rt.savings.recorded_study import RetracedPlant
 from milops_rt.savings.retracing import Retraced, retrace
 from milops_rt.savings.stored_history import stored_history
 from milops_rt.simulation.stored import with_recorded_prices
+from milops_rt.site.calendar import billing_period
 from milops_rt.site.model import Site
 from milops_rt.store.history import first_decision, last_write, plans_between, stored_day
-from milops_rt.tariffs.peak_demand import billing_month
 
 log = structlog.get_logger()
 
@@ -69,7 +69,7 @@ def book(
             entry = _against_advice(site, folder, account, entry, retraced)
         else:
             plant = _own_controls(site, account, retraced)
-            booked.own_controls = {"layout": layout(site), **plant.position()}
+            booked.own_controls = OwnControls(**vars(plant.position()), layout=layout(site))
             entry = _compared(site, account, entry, retraced.record, plant.record())
     return replace(booked, days=[*account.days, entry])
 
@@ -78,7 +78,7 @@ def _entry(site: Site, day: date, advisory: bool, retraced: Retraced) -> Account
     record = retraced.record
     return AccountDay(
         day=day,
-        billing_month=billing_month(site, record.starts[0]),
+        billing_month=billing_period(site, record.starts[0]),
         mode="advisory" if advisory else "control",
         hours=float(record.durations_s.sum()) / 3600,
         cost=record.cost - record.peak_cost,
@@ -91,11 +91,9 @@ def _entry(site: Site, day: date, advisory: bool, retraced: Retraced) -> Account
 def _own_controls(site: Site, account: Account, retraced: Retraced) -> RetracedPlant:
     """They carry on from their own levels. From the real ones each midnight, they would be
     judged on the tanks as the controller likes to leave them."""
-    before = account.own_controls or {}
-    follows = before.get("time") == retraced.history.start.isoformat()
-    plant = RetracedPlant(
-        site, retraced, before if follows and before["layout"] == layout(site) else None
-    )
+    before = account.own_controls
+    follows = before and (before.time, before.layout) == (retraced.history.start, layout(site))
+    plant = RetracedPlant(site, retraced, before if follows else None)
     plant.advance_to(retraced.history.end)
     return plant
 

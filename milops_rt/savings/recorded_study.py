@@ -1,10 +1,8 @@
 """A replay whose plant is the fitted model, with the recorded demand and the site's own sensors."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +12,7 @@ from milops_rt.savings.districts import behind_meters
 from milops_rt.savings.retracing import Retraced
 from milops_rt.simulation.conditions import Conditions
 from milops_rt.simulation.imperfections import Imperfections
-from milops_rt.simulation.plant import Plant
+from milops_rt.simulation.plant import Plant, Position
 from milops_rt.simulation.study import Study
 from milops_rt.site.model import Site
 from milops_rt.telemetry.readings import Reading
@@ -31,7 +29,7 @@ class RetracedPlant(Plant):
         self,
         site: Site,
         retraced: Retraced,
-        position: Mapping[str, Any] | None = None,
+        position: Position | None = None,
         imperfections: Imperfections | None = None,
     ) -> None:
         super().__init__(
@@ -39,9 +37,7 @@ class RetracedPlant(Plant):
             retraced.history.start,
             imperfections or Imperfections(),
             conditions=retraced.demand,
-            levels_m=np.array(position["levels_m"])
-            if position
-            else retraced.record.initial_levels_m,
+            levels_m=position.levels_m if position else retraced.record.initial_levels_m,
             hydraulic_step_s=300,
         )
         self._energy_factors = self._energy_factors * _metered_to_modelled(retraced)
@@ -49,19 +45,14 @@ class RetracedPlant(Plant):
         self._zones = behind_meters(site, retraced.districts)
         watched = enumerate(site.setup.watched_nodes)
         self._gauges = [(k, node) for k, node in watched if ("pressure", node) in self._tags]
-        self.states = np.array(position["states"]) if position else retraced.initial_states
+        self.states = retraced.initial_states
         if position:
-            self._link_states = np.array(position["link_states"], dtype=object).astype(float)
-
-    def position(self) -> dict[str, Any]:
-        """From which another plant can carry on, with a ledger of its own."""
-        state = self.export_state()
-        return {name: state[name] for name in ("time", "levels_m", "states", "link_states")}
+            self.move_to(position)
 
     def readings(self) -> list[Reading]:
         """Of the tags that the history has. No meter shows a district's demand."""
         readings = [r for r in super().readings() if r.signal not in ("demand", "pressure")]
-        if self._last:
+        if self._last and not self._last.outcome.failed[0]:
             ended = self.time - timedelta(seconds=1)
             readings += [
                 Reading("demand", name, float(inside @ self._demands_m3s), ended)

@@ -19,8 +19,9 @@ from milops_rt.reporting.zone_demand import ZoneDemand
 from milops_rt.savings.balance import Balance
 from milops_rt.savings.districts import HOUR_S, DistrictDemand, behind_meters, by_district
 from milops_rt.savings.recorded_commands import RecordedCommands
-from milops_rt.simulation.ledger import Ledger, Tick
 from milops_rt.simulation.local_control import LocalControl, has_own_controls
+from milops_rt.simulation.logbook import Logbook, Tick
+from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Step
 
@@ -86,7 +87,9 @@ class _Tracer:
         network, count = site.network, history.count
         self._commands = RecordedCommands(site, history)
         setup = replace(self._districts.setup, commanded=self._commands.links)
-        self._simulator = Simulator(network, replace(setup, hydraulic_step_s=INTERVAL_S))
+        self._simulator = Simulator(
+            network, replace(setup, hydraulic_step_s=INTERVAL_S, must_converge=True)
+        )
         self._file_demand = ZoneDemand(self._districts)
         self._meters = behind_meters(site, self._districts)
         self._local = None if has_own_controls(site) else LocalControl(site)
@@ -103,7 +106,7 @@ class _Tracer:
         )
         factors = np.ones((-(-count // PER_HOUR), len(self._districts.zones) + 1))
         self._demand = DistrictDemand(self._districts, history.start, factors)
-        self._ledger = Ledger(site, levels_m)
+        self._logbook = Logbook(site, levels_m)
         pumps = [pump.id for pump in network.pumps]
         self._pump_columns = [self._commands.links.index(pump) for pump in pumps]
         self._metered_kwh = history.columns("pump_power", pumps).clip(0) * INTERVAL_S / HOUR_S
@@ -139,7 +142,7 @@ class _Tracer:
             self._history,
             self._districts,
             self._demand,
-            self._ledger.record(self._history.end, self._demand.peak_charge),
+            self._logbook.record(),
             self._prices,
             self._modelled_kwh,
             self._metered_kwh,
@@ -249,6 +252,9 @@ class _Tracer:
             states = map(self._simulator.link_state, self._commands.links)
             self._link_states = self._commands.of_states(states)
             self._link_states[self._pump_columns] = outcome.speeds[0]
+            if outcome.failed[0]:  # its levels may be anything
+                outcome = replace(outcome, levels_m=self._state.levels_m[None])
+                self._begin(period)
             self._state = outcome.state_after(0)
             self._add(k, Step(start, INTERVAL_S, period.model_time_s), period, outcome)
 
@@ -257,20 +263,18 @@ class _Tracer:
         demand_m3s = float(file_m3s @ np.array(period.demand_factors))
         self._demand_m3[k] = demand_m3s * INTERVAL_S
         self._file_demand_m3[k] = file_m3s.sum() * INTERVAL_S
-        self._modelled_kwh[k], self._modelled_m3[k] = outcome.energy_kwh[0], outcome.pumped_m3[0]
+        self._modelled_kwh[k] = Ledger.of([step], outcome, self._prices[k : k + 1]).energy_kwh[0]
+        self._modelled_m3[k] = outcome.pumped_m3[0] * ~outcome.failed[0]
         self._level_errors_m[k] = outcome.levels_m[0] - self._measured_m[k + 1]
         self._guessed[k] |= outcome.failed[0]
         levels_m = _filled(self._measured_m[k + 1], outcome.levels_m)
         as_recorded = replace(
-            outcome,
-            levels_m=levels_m,
-            lowest_levels_m=levels_m,
-            highest_levels_m=levels_m,
-            energy_kwh=_filled(self._metered_kwh[k], outcome.energy_kwh),
+            outcome, levels_m=levels_m, lowest_levels_m=levels_m, highest_levels_m=levels_m
         )
         states = self._link_states[: len(self._site.commanded)]
         tripped = np.zeros(len(states), dtype=bool)
-        self._ledger.add(Tick(step, as_recorded, states, tripped, self._prices[k], demand_m3s))
+        tick = Tick(step, as_recorded, states, tripped, self._prices[k], demand_m3s)
+        self._logbook.add(tick, self._metered_kwh[k : k + 1])
 
     def _rejoin(self, edge: int) -> None:
         levels_m, measured_m = self._state.levels_m, self._measured_m[edge]

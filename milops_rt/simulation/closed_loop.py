@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -10,6 +10,7 @@ from structlog.contextvars import bound_contextvars
 
 from milops_rt.control.controller import Controller
 from milops_rt.errors import SolverError
+from milops_rt.files.json_state import from_json, to_json
 from milops_rt.forecasting.forecaster import Forecaster
 from milops_rt.forecasting.perfect import PerfectForecaster
 from milops_rt.limits.wording import local_time
@@ -52,16 +53,13 @@ class ClosedLoop:
         return {
             "plant": self.plant.export_state(),
             "controller": self._controller.export_state(),
-            "cycles": [asdict(cycle) | {"time": cycle.time.isoformat()} for cycle in self.cycles],
+            "cycles": to_json(list[Cycle], self.cycles),
         }
 
     def restore_state(self, state: Mapping[str, Any]) -> None:
         self.plant.restore_state(state["plant"])
         self._controller.restore_state(state["controller"])
-        self.cycles = [
-            Cycle(**cycle | {"time": datetime.fromisoformat(cycle["time"])})
-            for cycle in state["cycles"]
-        ]
+        self.cycles = from_json(list[Cycle], state["cycles"])
 
     def _report(self) -> None:
         for reading in self.plant.readings():

@@ -7,7 +7,6 @@ import numpy as np
 from milops_rt.arrays import Floats
 from milops_rt.forecasting.demand.recorded import RecordedDemand
 from milops_rt.site.model import Site
-from milops_rt.tariffs.peak_demand import PeakMeter
 from milops_rt.tariffs.prices import Prices
 
 
@@ -22,9 +21,3 @@ class Conditions:
         if self.demand:
             return self.demand.factors(start, duration_s)
         return np.ones(len(self._site.zones) + 1)
-
-    def peak_charge(self, edges: list[datetime], energy_kwh: Floats) -> float:
-        meter = PeakMeter(self._site)
-        for start, end, used_kwh in zip(edges, edges[1:], energy_kwh.tolist(), strict=False):
-            meter.observe(start, end, used_kwh)
-        return meter.charge

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -10,14 +10,15 @@ import numpy as np
 
 from milops_rt.arrays import Bools, Floats
 from milops_rt.control.decision import Setpoint
+from milops_rt.files.json_state import SavedFloats, from_json, to_json
 from milops_rt.network.outcome import Period, State
 from milops_rt.network.simulator import Simulator
 from milops_rt.reporting.record import Record
 from milops_rt.reporting.zone_demand import ZoneDemand
 from milops_rt.simulation.conditions import Conditions
 from milops_rt.simulation.imperfections import Imperfections, Outage
-from milops_rt.simulation.ledger import Ledger, Tick
 from milops_rt.simulation.local_control import LocalControl, initial_commands
+from milops_rt.simulation.logbook import Logbook, Logged, Tick
 from milops_rt.simulation.meters import NetworkMeters
 from milops_rt.simulation.wear import wear_pumps
 from milops_rt.site.model import Site
@@ -29,7 +30,22 @@ TICK_S = 300
 
 _PERFECT = Imperfections()
 _SECOND = timedelta(seconds=1)
-_SETPOINT_TIMES = ("valid_from", "valid_until")
+
+
+@dataclass
+class Position:
+    """Where a plant stands, from which another can carry on."""
+
+    time: datetime
+    levels_m: SavedFloats
+    states: SavedFloats
+    link_states: SavedFloats | None
+
+
+@dataclass
+class _SavedPlant(Position):
+    setpoints: list[Setpoint]
+    ledger: Logged
 
 
 def finer_step_s(site: Site) -> int:
@@ -58,12 +74,13 @@ class Plant:
         step_s = hydraulic_step_s or finer_step_s(site)
         self.tick_s = max(step_s, TICK_S)
         self._conditions = conditions or Conditions(site)
-        self._simulator = Simulator(site.network, replace(site.setup, hydraulic_step_s=step_s))
+        setup = replace(site.setup, hydraulic_step_s=step_s, must_converge=True)
+        self._simulator = Simulator(site.network, setup)
         head_factors = imperfections.head_factors(len(site.network.pumps))
         self._energy_factors = wear_pumps(self._simulator, head_factors)
         self._demand, self._local = ZoneDemand(site), LocalControl(site)
         self._meters = NetworkMeters(site, self._simulator)
-        self._ledger = Ledger(site, self.levels_m)
+        self._logbook = Logbook(site, self.levels_m)
         self._setpoints: dict[str, list[Setpoint]] = {link: [] for link in site.commanded}
         self.states = initial_commands(site)
         """What each of `Site.commanded` is doing: a speed, 1 for open, or 0."""
@@ -115,7 +132,7 @@ class Plant:
         return readings + (self._meter_readings(self._last) if self._last else [])
 
     def record(self) -> Record:
-        return self._ledger.record(self.time, self._conditions.peak_charge)
+        return self._logbook.record()
 
     def demand_factors(self, start: datetime, duration_s: int) -> Floats:
         """The true demand over a span, past or future, as factors on the file's."""
@@ -123,36 +140,33 @@ class Plant:
         middle = start + timedelta(seconds=duration_s // 2)
         return recorded * self.imperfections.demand_factors(middle, len(recorded))
 
-    def export_state(self) -> dict[str, Any]:
-        return {
-            "time": self.time.isoformat(),
-            "levels_m": self.levels_m.tolist(),
-            "states": self.states.tolist(),
-            "link_states": None if self._link_states is None else self._link_states.tolist(),
-            "setpoints": [
-                asdict(s) | {key: getattr(s, key).isoformat() for key in _SETPOINT_TIMES}
-                for held in self._setpoints.values()
-                for s in held
-            ],
-            "ledger": self._ledger.export_state(),
-        }
+    def position(self) -> Position:
+        return Position(self.time, self.levels_m, self.states, self._link_states)
+
+    def move_to(self, position: Position) -> None:
+        self.time, self.levels_m = position.time.astimezone(UTC), position.levels_m
+        self.states, self._link_states, self._last = position.states, position.link_states, None
+
+    def export_state(self) -> Any:
+        setpoints = [setpoint for held in self._setpoints.values() for setpoint in held]
+        saved = _SavedPlant(
+            **vars(self.position()), setpoints=setpoints, ledger=self._logbook.logged
+        )
+        return to_json(_SavedPlant, saved)
 
     def restore_state(self, state: Mapping[str, Any]) -> None:
-        self.time = datetime.fromisoformat(state["time"])
-        self.levels_m, self.states = np.array(state["levels_m"]), np.array(state["states"])
-        self._link_states = None if state["link_states"] is None else np.array(state["link_states"])
-        self.apply(
-            Setpoint(**s | {key: datetime.fromisoformat(s[key]) for key in _SETPOINT_TIMES})
-            for s in state["setpoints"]
-        )
-        self._ledger.restore_state(state["ledger"])
-        self._last = None
+        saved: _SavedPlant = from_json(_SavedPlant, state)
+        self.move_to(saved)
+        self.apply(saved.setpoints)
+        self._logbook.logged = saved.ledger
 
     def _meter_readings(self, last: Tick) -> list[Reading]:
         site, ended = self.site, self.time - _SECOND
         readings = [Reading("demand", "total", last.demand_m3s, ended)]
         for zone, flow_m3s in zip(site.zones, self._demands_m3s.tolist(), strict=False):
             readings.append(Reading("demand", zone.name, flow_m3s, ended))
+        if last.outcome.failed[0]:  # its flows and pressures mean nothing
+            return readings
         flows_m3s = last.outcome.pumped_m3[0] / last.step.duration_s
         powers_kw = last.outcome.energy_kwh[0] * 3600 / last.step.duration_s
         for n, pump in enumerate(site.network.pumps):
@@ -170,17 +184,23 @@ class Plant:
         step = Step(self.time, duration_s, site.clock.model_time_s(self.time))
         factors = tuple(self.demand_factors(self.time, duration_s).tolist())
         period, tripped = Period(step.model_time_s, duration_s, factors), self._tripped()
-        if self._last is None:  # EPANET's controls carry on from each link's present state
+        if self._last is None or self._last.outcome.failed[0]:
+            # EPANET's controls carry on from each link's present state.
             self._simulator.snapshot(period, self.states, State(self.levels_m, self._link_states))
         outcome = self._simulator.run([period], self._commands(period, tripped)[None], None)
         outcome = replace(outcome, energy_kwh=outcome.energy_kwh * self._energy_factors)
+        if outcome.failed[0]:  # EPANET's levels may be anything; the logbook notes the breach
+            held_m = self.levels_m[None]
+            outcome = replace(
+                outcome, levels_m=held_m, lowest_levels_m=held_m, highest_levels_m=held_m
+            )
         links = site.commands_of(map(self._simulator.link_state, site.links))
         self.states = np.append(outcome.speeds[0, site.pump_columns], links)
         self._demands_m3s = self._demand.flows_m3s(period)
         prices = self._conditions.prices_per_kwh(self.time, duration_s)
         demand_m3s = float(self._demands_m3s.sum())
         self._last = Tick(step, outcome, self.states, tripped, prices, demand_m3s)
-        self._ledger.add(self._last)
+        self._logbook.add(self._last)
         self.time, self.levels_m = end.astimezone(UTC), outcome.levels_m[0]
         self._link_states = outcome.link_states[0]
 

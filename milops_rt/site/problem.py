@@ -161,13 +161,6 @@ class Problem:
         """When each step starts, from the problem's start."""
         return np.cumsum(self.durations_s) - self.durations_s
 
-    def energy_cost(self, energy_kwh: Floats) -> float:
-        return float((energy_kwh * self.prices_per_kwh).sum())
-
-    def peak_cost(self, energy_kwh: Floats) -> float:
-        peak_kw = float((energy_kwh.sum(axis=1) * 3600 / self.durations_s).max())
-        return self.peak_price_per_kw * max(peak_kw - self.peak_so_far_kw, 0.0)
-
 
 def horizon_steps(site: Site, start: datetime, *, aligned: bool = True) -> tuple[Step, ...]:
     """The horizon from `start`. If aligned, the first step is the rest of the current one."""

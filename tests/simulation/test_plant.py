@@ -10,6 +10,8 @@ from milops_rt.simulation.baseline import baseline_name, run_baseline
 from milops_rt.simulation.imperfections import Imperfections, Outage
 from milops_rt.simulation.plant import Plant, finer_step_s
 from milops_rt.site.binding import load_site
+from milops_rt.site.ledger import Ledger
+from tests.support.networks import CASCADE, changed
 from tests.support.replaying import HOUR, plan_of, setpoint, town
 
 
@@ -185,3 +187,34 @@ def test_a_speed_pattern_is_a_control_unless_it_is_all_zeros(site_from_text):
 def test_the_peak_charge_is_part_of_the_cost(two_pumps):
     record = held(two_pumps("tariff.peak_price_per_kw=2"), 3).record()
     assert record.cost - record.costs.sum() == pytest.approx(2 * record.energy_kwh.sum(1).max())
+
+
+def restarted_pumps(site_from_text, trials):
+    """Both pumps start after a rest, which EPANET cannot solve in a few trials."""
+    site = site_from_text(changed(CASCADE, (" Headloss", f" Trials {trials}\n Headloss")))
+    zero, plant = site.clock.time_zero, Plant(site, site.clock.time_zero)
+    for hour, speed in enumerate((0, 1)):
+        plant.apply(setpoint(pump, speed, zero + hour * HOUR) for pump in site.commanded)
+    plant.advance_to(zero + 2 * HOUR)
+    periods, commands = [Period(0, 3600), Period(3600, 3600)], np.array([[0.0, 0], [1, 1]])
+    plain = Simulator(site.network, site.setup).run(periods, commands, site.initial_state)
+    return plant.record(), plain
+
+
+def test_where_epanet_runs_out_of_trials_the_plant_solves_on(site_from_text):
+    (record, plain), (usual, _) = (restarted_pumps(site_from_text, n) for n in (5, 200))
+    assert plain.unbalanced[1] and plain.energy_kwh.sum() > 100 * usual.energy_kwh.sum()
+    assert record.cost == pytest.approx(usual.cost, rel=1e-3) and not record.breaches
+    assert record.levels_m == pytest.approx(usual.levels_m, abs=1e-3)
+
+
+def test_a_step_that_never_converges_is_a_breach_and_is_not_booked(site_from_text, monkeypatch):
+    usual, _ = restarted_pumps(site_from_text, 200)
+    monkeypatch.setattr("milops_rt.network.simulator._TRIALS_TO_CONVERGE", 1)
+    record, plain = restarted_pumps(site_from_text, 1)
+    assert plain.unbalanced.tolist() == [False, True]
+    assert Ledger.of([], plain, np.ones((2, 2))).energy_cost == 0
+    assert [breach.kind for breach in record.breaches] == ["hydraulics"]
+    solved = 1 - record.broken_s["hydraulics", ""] / 3600
+    assert solved < 1 and record.cost == pytest.approx(solved * usual.cost, rel=0.02)
+    assert record.levels_m == pytest.approx(usual.levels_m, abs=0.5)

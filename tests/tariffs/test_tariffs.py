@@ -4,7 +4,7 @@ import pytest
 
 from milops_rt.errors import InputError
 from milops_rt.forecasting.forecaster import Forecaster
-from milops_rt.tariffs.peak_demand import PeakMeter
+from milops_rt.site.ledger import PeakMeter
 from milops_rt.tariffs.prices import Prices
 
 HOUR = timedelta(hours=1)
