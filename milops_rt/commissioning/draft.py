@@ -28,6 +28,8 @@ class PumpDraft:
     left_because: str = ""
     """Why it is left to the file's controls; empty if it is scheduled."""
     most_starts: int = USUAL_STARTS
+    flow: tuple[float, float] | None = None
+    """Where the first plan needs a wider range than the curve gives."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,10 @@ class Draft:
             for name, pump in self.pumps.items()
         }
         return replace(self, pumps=pumps)
+
+    def with_flows(self, flows: Mapping[str, tuple[float, float]]) -> Self:
+        wider = {name: replace(self.pumps[name], flow=flow) for name, flow in flows.items()}
+        return replace(self, pumps={**self.pumps, **wider})
 
     def with_links_around(self, nodes: Collection[str]) -> Self:
         """Also scheduling the valves and pipes that the file switches in these nodes' zones."""

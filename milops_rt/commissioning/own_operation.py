@@ -96,6 +96,13 @@ class Operation:
         return followers
 
     @cached_property
+    def bypasses(self) -> dict[str, str]:
+        """Those of the followers that are open only while their pump stands."""
+        opened = dict(zip(self._automatic, self.outcome.link_states.T != CLOSED, strict=True))
+        followers = self.pump_followers.items()
+        return {link: pump for link, pump in followers if (opened[link] != opened[pump]).all()}
+
+    @cached_property
     def tank_inlets(self) -> dict[str, str]:
         """Valves and pipes that one tank's level opened or closed that day, each with the tank."""
         tanks = {tank.id for tank in self.network.tanks}

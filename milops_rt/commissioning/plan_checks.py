@@ -69,6 +69,9 @@ class _Diagnosis:
         if breach.kind in _SWITCHING_KEYS:
             key = dotted(["pumps", breach.subject, _SWITCHING_KEYS[breach.kind]])
             return f"Supply comes first, and needs more switching than {key} allows. Ease it."
+        if breach.kind == "pump_flow":
+            key = dotted(["pumps", breach.subject, "flow"])
+            return f"Check its curve and valves. If it may run so, give its range as {key}."
         if breach.kind == "supply":
             return "Look for a closed link, or a tank that runs empty, between it and a source."
         if breach.kind in WORDINGS:

@@ -166,7 +166,8 @@ class _Proposer:
                 break
             again = Rehearsal(site, pieces, candidate.outcome, best.follows_file)
             extremes = extremes.including(site.network, again.outcome, site.setup.watched_nodes)
-            draft, conceded = draft.with_starts(again.starts), conceded | again.needs
+            draft = draft.with_starts(again.starts).with_flows(again.flows)
+            conceded |= again.needs
         return self.proposal(draft, site, search.result(), findings)
 
     def proposal(self, draft: Draft, site: Site, plan: Plan, findings: list[Finding]) -> Proposal:

@@ -55,6 +55,19 @@ class Rehearsal:
         counts = (on & ~np.roll(on, 1, axis=0)).sum(axis=0).tolist()
         return {pump.id: count for pump, count in zip(self.site.pumps, counts, strict=False)}
 
+    @property
+    def flows(self) -> dict[str, tuple[float, float]]:
+        """For the pumps that leave their range of flow: one that holds, in the file's units."""
+        site, unit = self.site, self.site.network.units.flow_m3s
+        below, above = (
+            end.min(axis=0).clip(max=0) for end in site.flow_clearances_m3s(self.outcome)
+        )
+        least, most = site.flow_ranges_m3s / unit
+        least = np.where(below < 0, (least + below / unit) / 2, least).clip(0).round(2)
+        most = np.where(above < 0, (most - above / unit) * 1.05, most).round(2)
+        outside = np.flatnonzero(below + above < 0)
+        return {site.pumps[n].id: (float(least[n]), float(most[n])) for n in outside}
+
     def faults(self, may_fill: frozenset[str]) -> tuple[int, ...]:
         """The gravest first: failures, nodes cut off, tanks emptied and tanks filled."""
         needs, failures = self.needs, int(self.outcome.failed.sum())

@@ -16,7 +16,7 @@ from milops_rt.site.model import Site
 _LIMITS = {
     "groups": (
         *("min_flow", "max_flow", "max_flow_change", "max_running", "allowed", "max_power_kw"),
-        *("min_daily_volume_m3", "max_daily_volume_m3", "max_annual_volume_m3"),
+        *("min_daily_volume_m3", "max_daily_volume_m3", "max_annual_volume_m3", "never_together"),
     ),
     "tanks": ("reserve", "min_daily_swing"),
 }

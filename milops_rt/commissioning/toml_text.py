@@ -28,6 +28,7 @@ def to_toml(draft: Draft, inp: str) -> str:
         _time(draft),
         _tariff(draft),
         _pumps(draft),
+        _bypasses(draft),
         _tanks(draft),
         _control(draft),
         _pressure(draft),
@@ -109,8 +110,22 @@ def _pump(pump: PumpDraft) -> Iterator[str]:
         return
     if pump.speed:
         yield f"speed = {list(pump.speed)}  # EDIT: from the file's speeds; give the drive's"
+    if pump.flow:
+        yield f"flow = {list(pump.flow)}  # EDIT: the first plan runs it off its curve"
     if pump.most_starts > USUAL_STARTS:
         yield f"max_starts_per_day = {pump.most_starts}  # EDIT: the first plan needed more starts"
+
+
+def _bypasses(draft: Draft) -> Iterator[str]:
+    pairs = [(p, link) for link, p in draft.operation.bypasses.items() if link in draft.links]
+    for n, (pump, link) in enumerate(pairs):
+        links = f"[{_quoted(pump)}, {_quoted(link)}]"
+        yield (
+            "\n" * (n > 0)
+            + f"[groups.bypass-{n + 1}]  # the pump would drive water round its bypass"
+        )
+        yield f"links = {links}"
+        yield f"never_together = [{links}]"
 
 
 def _tanks(draft: Draft) -> Iterator[str]:

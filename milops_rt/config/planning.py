@@ -59,6 +59,11 @@ class PumpConfig(Section):
     """Least and greatest relative speed while running."""
     power_kw: tuple[float, float, float, float] | None = None
     """`[a0, a1, a2, a3]`: power is `a0 s³ + a1 q s² + a2 q² s + a3 q³`; EPANET's if unset."""
+    flow: tuple[float, float] | None = None
+    """Least and greatest flow while running, at nominal speed; both scale with the speed.
+
+    If unset, they come from the pump's curve.
+    """
     max_starts_per_day: int | None = Field(None, ge=0)
     """Most starts in 24 hours. `plan` counts as if the day repeats."""
     min_run_minutes: int = Field(0, ge=0, le=1440)
@@ -74,6 +79,13 @@ class PumpConfig(Section):
         if not 0 < speed[0] <= speed[1] <= 3:
             raise ValueError("give [min, max] with 0 < min ≤ max ≤ 3, where 1 is nominal speed")
         return speed
+
+    @field_validator("flow")
+    @classmethod
+    def _has_room(cls, flow: tuple[float, float] | None) -> tuple[float, float] | None:
+        if flow and not 0 <= flow[0] < flow[1]:
+            raise ValueError("give [min, max] with 0 ≤ min < max, in the network's unit of flow")
+        return flow
 
 
 class TankConfig(Section):

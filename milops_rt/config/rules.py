@@ -42,6 +42,8 @@ class GroupConfig(Section):
     """Most pumps on at once."""
     allowed: tuple[tuple[str, ...], ...] | None = None
     """The sets of pumps that may run together, as `[["A"], ["A", "B"]]`. All may be off."""
+    never_together: tuple[tuple[str, ...], ...] = ()
+    """Sets of links that may never all be on or open at once, as `[["P1", "bypass"]]`."""
     max_power_kw: float | None = Field(None, ge=0)
     """Greatest power of the group's pumps at any moment."""
     peak_price_per_kw: float = Field(0.0, ge=0)
@@ -66,6 +68,8 @@ class GroupConfig(Section):
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
+        if any(len(set(links)) < 2 for links in self.never_together):
+            raise ValueError("each set in never_together needs two links or more")
         for least, most in _RANGES:
             low, high = getattr(self, least), getattr(self, most)
             if low is not None and high is not None and low > high:

@@ -70,6 +70,7 @@ def hydraulic_breaches(site: Site, steps: Sequence[Step], outcome: Outcome) -> l
         links = [site.commanded[n] for n in np.flatnonzero(outcome.overridden[first])]
         found += [Breach("hydraulics", link, steps[first].start, 0, 0) for link in links or [""]]
     found += _node_breaches(site, steps, outcome)
+    found += _pump_breaches(site, steps, outcome)
     slack_m, touch_m = LEVEL_TOLERANCE * units.length_m, TOUCHING * units.length_m
     for n, (tank, limits) in enumerate(zip(site.network.tanks, site.tanks, strict=True)):
         low_m, high_m = outcome.lowest_levels_m[:, n], outcome.highest_levels_m[:, n]
@@ -101,6 +102,17 @@ def _node_breaches(site: Site, steps: Sequence[Step], outcome: Outcome) -> Itera
         )
         worst_m = max(float(pressures_m[:, n].min()), CUT_OFF_M)
         yield Breach(kind, node, first.start, worst_m, float(site.floors_m[n]), area)
+
+
+def _pump_breaches(site: Site, steps: Sequence[Step], outcome: Outcome) -> Iterator[Breach]:
+    """One for each end of its range of flow that a pump passes."""
+    ends = zip((1, -1), site.flow_ranges_m3s, site.flow_clearances_m3s(outcome), strict=True)
+    for sign, limits_m3s, clear_m3s in ends:
+        clear_m3s = np.where(outcome.failed[:, None], np.inf, clear_m3s)
+        for n in np.flatnonzero((clear_m3s < 0).any(axis=0)).tolist():
+            time, limit_m3s = steps[int((clear_m3s[:, n] < 0).argmax())].start, float(limits_m3s[n])
+            worst_m3s = max(limit_m3s + sign * float(clear_m3s[:, n].min()), 0.0)
+            yield Breach("pump_flow", site.pumps[n].id, time, worst_m3s, limit_m3s)
 
 
 def final_breaches(site: Site, last: Step, levels_m: Floats) -> list[Breach]:

@@ -14,6 +14,7 @@ _WORDING = {
     "supply": "node {subject} has no supply",
     "pressure": "node {subject} falls to {value}, below its floor of {limit}",
     "empty": "tank {subject} runs empty",
+    "pump_flow": "pump {subject} delivers {value}, {side} flow of {limit}, at nominal speed",
     "starts": "pump {subject} starts {value} times in 24 hours; its limit is {limit}",
     "run": "pump {subject} runs for {value}; its least is {limit}",
     "rest": "pump {subject} rests for {value}; its least is {limit}",
@@ -32,6 +33,7 @@ def breach_json(site: Site, breach: Breach) -> dict[str, Any]:
     unit, size = {
         "supply": (units.pressure, units.pressure_m),
         "pressure": (units.pressure, units.pressure_m),
+        "pump_flow": (units.flow, units.flow_m3s),
         "starts": ("", 1.0),
         "run": ("min", 60.0),
         "rest": ("min", 60.0),
@@ -39,7 +41,10 @@ def breach_json(site: Site, breach: Breach) -> dict[str, Any]:
     value, limit = round(breach.value / size, 3), round(breach.limit / size, 3)
     wording = _OVERRIDDEN if breach.kind == "hydraulics" and breach.subject else None
     message = (wording or _WORDING[breach.kind]).format(
-        subject=breach.subject, value=f"{value:g} {unit}".strip(), limit=f"{limit:g} {unit}".strip()
+        subject=breach.subject,
+        value=f"{value:g} {unit}".strip(),
+        limit=f"{limit:g} {unit}".strip(),
+        side="below its least" if breach.value < breach.limit else "above its greatest",
     )
     found: dict[str, Any] = {
         "kind": breach.kind,

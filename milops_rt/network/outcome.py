@@ -80,6 +80,8 @@ class Detail:
     seconds: Floats
     flows_m3s: Floats
     """In the metered links."""
+    open: Bools
+    """Of those too: switched on or open, whether or not anything flows."""
     power_kw: Floats
     running: Bools
     highest_pressures_m: Floats
@@ -97,6 +99,10 @@ class Outcome:
     highest_levels_m: Floats
     energy_kwh: Floats
     pumped_m3: Floats
+    least_flows_m3s: Floats
+    """Each pump's flow over its speed, in the hydraulic steps in which it is on; else ∞."""
+    most_flows_m3s: Floats
+    """Likewise; else −∞."""
     speeds: Floats
     """Each pump's speed in the period's last hydraulic step; 0 if switched off."""
     running_s: Floats

@@ -54,6 +54,7 @@ class Log:
         self.heads: list[float] = []
         self.pumps: list[float] = []
         self.flows: list[float] = []
+        self.statuses: list[float] = []
         self.highest: list[Floats] = []
         self.switch_steps: list[int] = []
         self.pressures: list[Floats] = []
@@ -259,6 +260,7 @@ class Simulator:
             lowest = pressures if lowest is None else np.minimum(lowest, pressures)
             if self._metered:
                 log.flows += [link_value(handle, i, 8)[1] for i in self._metered]
+                log.statuses += [link_value(handle, i, 16)[1] for i in self._metered]
             if self._capped:
                 log.highest.append(pressures[self._capped])
             if code > FIRST_ERROR:
@@ -298,6 +300,8 @@ class Simulator:
         readings = _packed(log.pumps).reshape(len(seconds), len(_PUMP_VALUES), len(network.pumps))
         power_kw, flows, speeds, statuses = _finite(readings).transpose(1, 0, 2)
         flows_m3s, speeds = flows * units.flow_m3s, speeds * (statuses != _SWITCHED_OFF)
+        on = speeds > 0
+        nominal_m3s = flows_m3s / np.where(on, speeds, 1.0)
         if self._fitted:
             q, s, (a0, a1, a2, a3) = flows_m3s[:, self._fitted], speeds[:, self._fitted], self._fits
             power_kw[:, self._fitted] = (((a0 * s + a1 * q) * s + a2 * q * q) * s + a3 * q**3) * (
@@ -318,8 +322,9 @@ class Simulator:
             metered = np.nan_to_num(log.flows).reshape(len(seconds), len(self._metered))
             capped = np.nan_to_num(log.highest).reshape(len(seconds), len(self._capped))
             highest_m = np.maximum.reduceat(capped, first) * units.pressure_m
+            is_open = np.reshape(log.statuses, metered.shape) != _SWITCHED_OFF
             detail = Detail(
-                first, seconds[:, 0], metered * units.flow_m3s, power_kw, speeds > 0, highest_m
+                first, seconds[:, 0], metered * units.flow_m3s, is_open, power_kw, on, highest_m
             )
         return Outcome(
             levels_m=levels_m[last],
@@ -327,8 +332,10 @@ class Simulator:
             highest_levels_m=np.maximum.reduceat(levels_m, first),
             energy_kwh=np.add.reduceat(power_kw * seconds, first) / 3600,
             pumped_m3=np.add.reduceat(flows_m3s * seconds, first),
+            least_flows_m3s=np.minimum.reduceat(np.where(on, nominal_m3s, np.inf), first),
+            most_flows_m3s=np.maximum.reduceat(np.where(on, nominal_m3s, -np.inf), first),
             speeds=speeds[last],
-            running_s=np.add.reduceat((speeds > 0) * seconds, first),
+            running_s=np.add.reduceat(on * seconds, first),
             lowest_pressures_m=_finite(pressures_m),
             link_states=np.array(log.link_states).reshape(
                 len(first), len(self._switchboard.automatic)

@@ -27,6 +27,8 @@ PRESSURE_MARGIN = 0.02  # for using all of one node's margin for an hour
 _URGENCY, _SOON_S = 5.0, 7200  # times as much in the first hours, which later plans cannot mend
 
 WORST_SHORTFALL_M = 100.0  # a node that is cut off reads -10⁷ m
+RANGE_M = 20.0  # a pump's whole range of flow counts as this much pressure
+_CLEAR_M = 2.0  # a pump that is further than this inside its range and margin is simply clear
 _SUNK = 10.0  # tank heights
 
 
@@ -61,12 +63,46 @@ class Bounds:
         self.water = terms.water if terms else None
         if terms:
             self.pressure_margins_m = terms.margins.pressure_m
+        self._site, flows = site, [pump.flow for pump in site.pumps]
+        self._m_per_m3s = np.array([RANGE_M / flow.size_m3s for flow in flows])
+        self._pump_margins_m = np.reshape([flow.margins_m3s for flow in flows], (-1, 2)).T
+        self._pump_margins_m *= self._m_per_m3s * bool(terms)
+        self._pump_order = [n for equal in site.equal_pumps for n in equal]
+        self._pump_firsts = np.cumsum([0, *map(len, site.equal_pumps)])[:-1]
+        wanted_m = self._of_equal_pumps(self._pump_margins_m.max(axis=0)[None])
+        self.pressure_margins_m = np.hstack([self.pressure_margins_m, wanted_m.repeat(shape[0], 0)])
         urgency = np.where(problem.offsets_s < _SOON_S, _URGENCY, 1.0)[:, None]
         self.pressure_prices = (
             PRESSURE_MARGIN * urgency * site.step_s / 3600 / self.pressure_margins_m.clip(0.3)
         )
         if self.water:
             self.final_m = self.empty_m - _SUNK * np.array([tank.height_m for tank in tanks])
+
+    def clearances_m(self, outcome: Outcome) -> Floats:
+        """By row: each watched node's pressure above its floor, then `pump_clearances_m`."""
+        above_m = outcome.lowest_pressures_m - self.floors_m
+        return np.hstack([above_m, self.pump_clearances_m(outcome)])
+
+    def pump_clearances_m(self, outcome: Outcome) -> Floats:
+        """By row and set of equal pumps: how far inside their range of flow they stay.
+
+        The end with the narrower margin is stretched, so that one margin serves for both.
+        """
+        margins_m, ends_m = self._pump_margins_m, []
+        wanted_m = margins_m.max(axis=0)
+        for end_m3s, margin_m in zip(
+            self._site.flow_clearances_m3s(outcome), margins_m, strict=True
+        ):
+            end_m = end_m3s * self._m_per_m3s
+            ends_m.append(end_m + (wanted_m - margin_m) * (end_m >= 0))
+        return self._of_equal_pumps(np.minimum(*ends_m).clip(-RANGE_M, wanted_m + _CLEAR_M))
+
+    def _of_equal_pumps(self, values: Floats) -> Floats:
+        return np.minimum.reduceat(values[:, self._pump_order], self._pump_firsts, axis=1)
+
+    def range_harm(self, outcome: Outcome) -> Floats:
+        """By row: how far pumps run outside their range of flow."""
+        return PRESSURE_PER_M * _excess(-self.pump_clearances_m(outcome)) * ~outcome.failed
 
     def supply_harm(self, outcome: Outcome) -> Floats:
         """By row: the worst pressure shortfall, and how far tanks go below empty."""

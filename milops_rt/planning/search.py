@@ -273,7 +273,8 @@ class Search:
         The two runs differ only by EPANET's accuracy, but that can tip a limit or a check valve.
         """
         supply, limits, band, final = candidate.harms
-        if not supply and not band and not (limits and self.rules):
+        off_range = self.site.out_of_range(candidate.outcome).any()
+        if not supply and not band and not (limits and (self.rules or off_range)):
             schedule = candidate.commands, candidate.predicted_levels_m, candidate.switches
             plan = plan or self.verify(*schedule)
             surprises = unsafe(plan.breaches) if final else plan.breaches
@@ -298,7 +299,9 @@ class Search:
         ruled = self.rules.penalties(outcome)
         harms = (
             float(bounds.supply_harm(outcome).sum()),
-            EXTRA_START * len(self._switching_breaches(pieces)) + ruled[Rank.LIMIT],
+            EXTRA_START * len(self._switching_breaches(pieces))
+            + ruled[Rank.LIMIT]
+            + float(bounds.range_harm(outcome).sum()),
             float(bounds.band_harm(outcome.lowest_levels_m, outcome.highest_levels_m).sum())
             + ruled[Rank.BAND],
             float(bounds.final_harm(outcome.levels_m[-1])) + ruled[Rank.TARGET],
@@ -312,7 +315,7 @@ class Search:
         objective = (cost + self._switching_cost(pieces.commands)) / self.cost_scale
         used = float(margins.sum()) + ruled[Rank.MARGIN]
         if self.terms:
-            above_m = outcome.lowest_pressures_m - bounds.floors_m
+            above_m = bounds.clearances_m(outcome)
             used += float(bounds.pressure_margin_cost(above_m, slice(None)).sum())
             objective += float(bounds.water.cost(outcome.levels_m[-1])) if bounds.water else 0.0
             objective += self.terms.change_cost(pieces.prevailing())

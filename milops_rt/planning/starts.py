@@ -39,13 +39,15 @@ def own_controls(search: Search, grain_s: int) -> Pieces:
     site, problem, simulator = search.site, search.problem, search.simulators.roomy
     released = np.full((1, len(site.commanded)), np.nan)
     pieces = ticks(problem, grain_s, len(site.commanded))
-    owed = np.zeros(len(site.pumps))
+    owed, before = np.zeros(len(site.pumps)), list[float]()
     for n, period in enumerate(pieces.periods):
         outcome = simulator.run([period], released, None if n else search.state)
         owed += outcome.running_s[0, site.pump_columns] / period.duration_s
         on, speeds = owed >= 0.5, outcome.speeds[0, site.pump_columns]
         owed -= on
-        row = pieces.commands[n]
-        row[: len(on)] = on * np.where(speeds > 0, speeds, 1.0)
-        row[len(on) :] = site.commands_of(map(simulator.link_state, site.links))
+        links = site.commands_of(map(simulator.link_state, site.links))
+        # A pump's switch that is rounded to later takes its valves' along.
+        late = n and (on != (speeds > 0)).any()
+        pieces.commands[n] = [*on * np.where(speeds > 0, speeds, 1.0), *(before if late else links)]
+        before = links
     return pieces

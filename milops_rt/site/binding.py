@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -14,6 +15,7 @@ from milops_rt.network.outcome import Setup
 from milops_rt.network.reading import read_network
 from milops_rt.site.equal_pumps import group_equal_pumps
 from milops_rt.site.model import CUT_OFF_M, PumpLimits, Site, TankLimits, Zone
+from milops_rt.site.pump_range import flow_range, own_flows_m3s
 from milops_rt.site.rule_binding import RuleBinder
 
 _ROUNDING_M = 1e-6
@@ -50,6 +52,7 @@ class _Binder(RuleBinder):
                 f"{self.source}: there is nothing to schedule. {network.source} needs a pump "
                 "without `scheduled = false`, or a link in network.scheduled_links."
             )
+        equal_pumps = group_equal_pumps(network, config, pumps)
         minutes = config.network.hydraulic_step_minutes
         setup = Setup(
             commanded=(*(pump.id for pump in pumps), *links),
@@ -68,12 +71,12 @@ class _Binder(RuleBinder):
             clock=ModelClock(
                 ZoneInfo(config.site.timezone), network.start_clock_s, network.period_s
             ),
-            pumps=pumps,
+            pumps=self.with_flow_ranges(pumps, equal_pumps),
             links=links,
             tanks=tuple(map(self.tank, network.tanks)),
             pressure_floors_m=floors,
             zones=zones,
-            equal_pumps=group_equal_pumps(network, config, pumps),
+            equal_pumps=equal_pumps,
             setup=setup,
             groups=groups,
             valve_settings=settings,
@@ -90,6 +93,24 @@ class _Binder(RuleBinder):
             min_rest_s=pump.min_rest_minutes * 60,
             start_cost=pump.start_cost,
         )
+
+    def with_flow_ranges(
+        self, pumps: tuple[PumpLimits, ...], equal_pumps: Iterable[tuple[int, ...]]
+    ) -> tuple[PumpLimits, ...]:
+        """Equal pumps share one range, whichever of them the file's controls run."""
+        network, ranged, unit = self.network, list(pumps), self.network.units.flow_m3s
+        places = {pump.id: n for n, pump in enumerate(network.pumps)}
+        own_m3s = own_flows_m3s(network)
+        for group in equal_pumps:
+            rows, given = [places[pumps[n].id] for n in group], self.config.pump(pumps[group[0]].id)
+            flow = flow_range(
+                network.pumps[rows[0]],
+                given.flow and (given.flow[0] * unit, given.flow[1] * unit),
+                (float(own_m3s[rows, 0].min()), float(own_m3s[rows, 1].max())),
+            )
+            for n in group:
+                ranged[n] = replace(pumps[n], flow=flow)
+        return tuple(ranged)
 
     def power_polynomials(self) -> dict[str, tuple[float, float, float, float]]:
         unit = self.network.units.flow_m3s

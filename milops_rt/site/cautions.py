@@ -11,6 +11,7 @@ from milops_rt.site.model import Site
 
 _OF_A_SCHEDULE = (
     "speed",
+    "flow",
     "max_starts_per_day",
     "min_run_minutes",
     "min_rest_minutes",

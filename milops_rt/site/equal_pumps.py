@@ -46,6 +46,6 @@ def group_equal_pumps(
             for other in pumps
             if all(swappable(group, pump.id, other.id) for group in config.groups.values())
         )
-        power = config.pump(pump.id).power_kw
-        groups[machine, replace(limits, id=""), power, ends, role].append(n)
+        given = config.pump(pump.id)
+        groups[machine, replace(limits, id=""), given.power_kw, given.flow, ends, role].append(n)
     return tuple(map(tuple, groups.values()))

@@ -33,9 +33,11 @@ class Group:
 def swappable(config: GroupConfig, a: str, b: str) -> bool:
     """No rule of the group tells two pumps apart."""
     swap = {a: b, b: a}
-    allowed = {frozenset(pumps) for pumps in config.allowed or ()}
-    swapped = {frozenset(swap.get(pump, pump) for pump in pumps) for pumps in allowed}
-    return (a in config.links) == (b in config.links) and swapped == allowed
+    return (a in config.links) == (b in config.links) and all(
+        {frozenset(links) for links in sets}
+        == {frozenset(swap.get(link, link) for link in links) for links in sets}
+        for sets in (config.allowed or (), config.never_together)
+    )
 
 
 def _rated_kw(pump: Pump) -> float:

@@ -7,16 +7,18 @@ from functools import cached_property
 
 import numpy as np
 
-from milops_rt.arrays import Floats, Ints
+from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.config.schema import Config
 from milops_rt.network.clock import ModelClock
 from milops_rt.network.model import Network
-from milops_rt.network.outcome import Setup, State
+from milops_rt.network.outcome import Outcome, Setup, State
 from milops_rt.site.groups import Group
+from milops_rt.site.pump_range import FlowRange
 
 CUT_OFF_M = -100.0
 """A junction with demand whose pressure falls below this has lost its supply."""
 _TRICKLE_M = 0.05
+_ANY_FLOW_M3S = 1e6
 
 
 def cut_off_m(network: Network) -> float:
@@ -33,6 +35,7 @@ class PumpLimits:
     min_run_s: int
     min_rest_s: int
     start_cost: float
+    flow: FlowRange = field(default_factory=FlowRange)
 
     @property
     def variable_speed(self) -> bool:
@@ -133,6 +136,26 @@ class Site:
         settings = [self.valve_settings.get(link, (1.0, 1.0)) for link in self.links]
         lowest, highest = np.array(speeds + settings).T
         return lowest, highest
+
+    @cached_property
+    def flow_ranges_m3s(self) -> Floats:
+        """By scheduled pump: a row of least flows, and one of greatest. A least of 0 is none."""
+        ends = [(pump.flow.least_m3s or -np.inf, pump.flow.most_m3s) for pump in self.pumps]
+        return np.reshape(ends, (-1, 2)).T.clip(-_ANY_FLOW_M3S, _ANY_FLOW_M3S)
+
+    def flow_clearances_m3s(self, outcome: Outcome) -> tuple[Floats, Floats]:
+        """By period and scheduled pump: how far it stays above its least flow, and below its most.
+
+        Both are infinite while it is off.
+        """
+        (least, most), columns = self.flow_ranges_m3s, self.pump_columns
+        return outcome.least_flows_m3s[:, columns] - least, most - outcome.most_flows_m3s[
+            :, columns
+        ]
+
+    def out_of_range(self, outcome: Outcome) -> Bools:
+        """By period and scheduled pump: at some hydraulic step it ran outside its flow range."""
+        return np.asarray(np.minimum(*self.flow_clearances_m3s(outcome)) < 0)
 
     def with_valves_open(self, forced: Floats) -> Floats:
         """What is forced, and the valves that the plan sets but may not close."""

@@ -109,6 +109,12 @@ class RuleBinder(Binder):
                 raise self.refuse(
                     ("groups", name, key), "the group has no pump. Add its pumps to `links`."
                 )
+        for link in (link for together in group.never_together for link in together):
+            if link not in group.links:
+                raise self.refuse(
+                    ("groups", name, "never_together"),
+                    f"{link!r} is not one of the group's links. {suggest(link, group.links)}",
+                )
         for pump in (pump for together in group.allowed or () for pump in together):
             if pump not in pumps:
                 raise self.refuse(

@@ -34,6 +34,7 @@ def net3(wntr_networks):
 def test_net3s_bypass_is_scheduled_with_its_pump(net3):
     assert net3.links == {"330": "switches with pump 335"}
     assert bound(net3).commanded == ("10", "335", "330")
+    assert [g.config.never_together for g in bound(net3).groups] == [(("335", "330"),)]
 
 
 def test_a_link_that_a_rule_switches_with_a_pump_is_scheduled(two_pumps_inp):

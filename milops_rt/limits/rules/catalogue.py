@@ -8,6 +8,7 @@ from milops_rt.limits.rules.flow_bounds import FlowBounds
 from milops_rt.limits.rules.flow_change import FlowChange
 from milops_rt.limits.rules.generation import Generation
 from milops_rt.limits.rules.max_running import MaxRunning
+from milops_rt.limits.rules.never_together import NeverTogether
 from milops_rt.limits.rules.power_cap import PowerCaps
 from milops_rt.limits.rules.pressure_ceiling import PressureCeiling
 from milops_rt.limits.rules.reserve import Reserve
@@ -19,6 +20,7 @@ from milops_rt.site.model import Site
 KINDS: tuple[type[Rule], ...] = (
     MaxRunning,
     Combinations,
+    NeverTogether,
     PowerCaps,
     PressureCeiling,
     FlowBounds,

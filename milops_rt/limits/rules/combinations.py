@@ -39,7 +39,7 @@ class Combinations(GroupRule):
         equal = [tuple(site.pump_columns[list(columns)].tolist()) for columns in site.equal_pumps]
         alone = [(pump,) for pump in sorted(pumps - set(site.pump_columns.tolist()))]
         kinds = [kind for kind in equal + alone if kind[0] in pumps]
-        sets = (*self._forbidden.allowed, frozenset[int]())
+        sets = (*self._forbidden.sets, frozenset[int]())
         yield OneOf(
             name=f"allowed_{self.subject}",
             gauges=tuple(Gauge("running", kind) for kind in kinds),

@@ -23,16 +23,17 @@ class Gauge:
     """Readings are SI. A plain flow or power is the period's mean.
 
     `running` counts pumps at the period's end, and `forbidden` is 1 if a set of pumps ran that is
-    not `allowed`. `level` is a tank's at the period's end. `trough` and `crest` are too, unless
+    not among `sets`. `most_open` is the most links of any of `sets` that were on or open at once.
+    `level` is a tank's at the period's end. `trough` and `crest` are too, unless
     the level went beyond both of the period's ends: so they follow the end level smoothly, and
     together with the first level they hold every extreme. `overpressure` is the sum of all
     excesses over the ceilings, or with none the least clearance, as a negative number.
     """
 
-    kind: FlowKind | PumpKind | LevelKind | Literal["overpressure"]
+    kind: FlowKind | PumpKind | LevelKind | Literal["most_open", "overpressure"]
     members: tuple[int, ...] = ()
     """Places among the metered links, the network's pumps or its tanks."""
-    allowed: frozenset[frozenset[int]] = frozenset()
+    sets: frozenset[frozenset[int]] = frozenset()
 
     @property
     def of_tank(self) -> bool:
@@ -40,7 +41,7 @@ class Gauge:
 
     @property
     def counts(self) -> bool:
-        return self.kind in ("running", "most_running", "forbidden")
+        return self.kind in ("running", "most_running", "forbidden", "most_open")
 
     @property
     def lean(self) -> int:
@@ -72,13 +73,16 @@ class Gauge:
 
     def forbidden(self, running: Bools) -> Bools:
         """For each row of pumps that run."""
-        sets = [[pump in pumps for pump in self.members] for pumps in {*self.allowed, frozenset()}]
+        sets = [[pump in pumps for pump in self.members] for pumps in {*self.sets, frozenset()}]
         matches = running[:, None, list(self.members)] == np.array(sets)
         return np.asarray(~matches.all(axis=2).any(axis=1))
 
     def _at_each_moment(self, detail: Detail) -> Floats:
         if self.kind == "forbidden":
             return self.forbidden(detail.running).astype(float)
+        if self.kind == "most_open":
+            counts = [detail.open[:, list(links)].sum(axis=1) for links in self.sets]
+            return np.asarray(np.max(counts, axis=0), dtype=float)
         if self.counts:
             return np.asarray(detail.running[:, list(self.members)].sum(axis=1), dtype=float)
         table = detail.power_kw if self.kind.endswith("power") else detail.flows_m3s

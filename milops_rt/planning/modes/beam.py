@@ -287,9 +287,10 @@ class BeamSearch:
         cost = (
             outcome.energy_kwh @ search.problem.prices_per_kwh[k] / search.cost_scale
             + bounds.supply_harm(outcome)
+            + bounds.range_harm(outcome)
             + bounds.band_harm(outcome.lowest_levels_m, outcome.highest_levels_m)
             + bounds.margin_harm(outcome.levels_m, k)
-            + bounds.pressure_margin_cost(outcome.lowest_pressures_m - bounds.floors_m, k)
+            + bounds.pressure_margin_cost(bounds.clearances_m(outcome), k)
             + bounds.end_cost(outcome.levels_m) * (k == self._last)
         )
         states.link_states, states.spent = outcome.link_states[back], states.spent + cost[back]

@@ -12,7 +12,7 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.planning.modes.full_tanks import FullTanks
 from milops_rt.planning.modes.layout import Choice, Layout
-from milops_rt.planning.modes.probe import DEEPEST_M, pressure_margins_m
+from milops_rt.planning.modes.probe import DEEPEST_M, clearances_m
 from milops_rt.planning.modes.samples import Effects, Samples, option_weights
 from milops_rt.planning.search import Candidate, Search
 from milops_rt.site.pieces import Pieces
@@ -106,7 +106,7 @@ def linearise(
         total += np.einsum("kt,kt...->k...", start_m, by_level)
         return total
 
-    margins_m = pressure_margins_m(search, outcome.lowest_pressures_m)
+    margins_m = clearances_m(search, outcome)
     spare_m = margins_m - bounds.pressure_margins_m
     if last is None or not last.nodes.size:
         nodes = _critical_nodes(layout, samples, choice, spare_m)

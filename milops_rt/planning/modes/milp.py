@@ -99,7 +99,7 @@ class ModesMilp:
     def _pressure_floors(self) -> _Terms:
         """`pressure − floor + used + shortfall[k] ≥ margin`, at each step's critical nodes."""
         model, price = self.model, DAY_COST * PRESSURE_PER_M
-        slots = pressure_slots(self._layout, len(self._site.pressure_floors_m))
+        slots = pressure_slots(self._layout, len(self._site.floors_m) + len(self._site.equal_pumps))
         rows = model.add_rows("pressure_floor", self._steps, slots)
         model.add_terms(rows, model.add_columns("pressure_short", self._steps, cost=price)[:, None])
         self._margin_used = model.add_columns("pressure_margin_used", self._steps, slots, upper=0)

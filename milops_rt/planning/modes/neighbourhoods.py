@@ -51,7 +51,7 @@ class Neighbourhoods:
         used = MARGIN_PER_M * bounds.margins_used_m(outcome.levels_m[soon], soon).sum(axis=0)
         tanks = [tank for tank in np.argsort(-used) if used[tank] > _DEEP]
         stations = [int(self._influence[:, tank].argmax()) for tank in tanks]
-        above_m = outcome.lowest_pressures_m[soon] - bounds.floors_m
+        above_m = bounds.clearances_m(outcome)[soon]
         if bounds.pressure_margin_cost(above_m, soon).sum() > _DEEP:
             node = (bounds.pressure_margins_m[soon] - above_m).max(axis=0).argmax()
             stations.append(int(self._lifts(int(node)).argmax()))
@@ -95,7 +95,7 @@ class Neighbourhoods:
         """By station: its influence on the tanks, gauges and worst node that break a limit."""
         outcome, bounds = candidate.outcome, self._search.bounds
         blame: Floats = self._influence**2 @ (bounds.broken_m(outcome) > 0)
-        short_m = (bounds.floors_m - outcome.lowest_pressures_m).max(axis=0)
+        short_m = -bounds.clearances_m(outcome).min(axis=0)
         if short_m.max(initial=0.0) > 0:
             blame = blame + self._lifts(int(short_m.argmax())) ** 2
         return blame + self._sway**2 @ self._search.rules.strained(outcome)

@@ -13,7 +13,7 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.limits.terms.gauges import Gauge
-from milops_rt.network.outcome import Period, State
+from milops_rt.network.outcome import Outcome, Period, State
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.search import Search
 
@@ -24,8 +24,8 @@ _PROBE_S = 30
 _MOST_FALL_M = 5.0  # within one step; more comes only from the flows of a zone that is cut off
 
 
-def pressure_margins_m(search: Search, pressures_m: Floats) -> Floats:
-    return np.maximum(pressures_m - search.bounds.floors_m, -DEEPEST_M)
+def clearances_m(search: Search, outcome: Outcome) -> Floats:
+    return np.maximum(search.bounds.clearances_m(outcome), -DEEPEST_M)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,7 @@ class Probe:
             levels_m,
             np.tile(self._start.link_states, (count, 1)),
         )
-        margins_m = pressure_margins_m(search, result.lowest_pressures_m)
+        margins_m = clearances_m(search, result)
         margins_m[result.failed] = -DEEPEST_M
         scale, prices = period.duration_s / _PROBE_S, search.problem.prices_per_kwh[self._k]
         cost = scale * result.energy_kwh @ prices / search.cost_scale

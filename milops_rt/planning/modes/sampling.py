@@ -11,6 +11,7 @@ from milops_rt.planning.modes.samples import Effects, Samples
 from milops_rt.planning.modes.twins import twin_options
 from milops_rt.planning.search import Candidate, Search
 from milops_rt.site.pieces import Pieces
+from milops_rt.site.pump_range import TRICKLE_M3S
 
 _NEGLIGIBLE_M = 1e-4
 _TRICKLE = 0.1  # of the most that the pump delivers: below this it would overheat
@@ -53,7 +54,7 @@ class Sampler:
         present = layout.mode_mask(layout.choice(pieces.commands).modes)[:, layout.option_mode]
         present = np.logical_or.reduceat(present, pieces.firsts)
         starts_m = np.vstack([search.state.levels_m, reference.outcome.levels_m[:-1]])
-        widths = (tanks, len(bounds.floors_m), len(search.rules.gauges))
+        widths = (tanks, bounds.pressure_margins_m.shape[1], len(search.rules.gauges))
         samples = Samples(
             start_levels_m=starts_m.clip(bounds.empty_m, bounds.top_m),
             end_levels_m=np.empty((steps, tanks)),
@@ -116,7 +117,11 @@ class Sampler:
     def _trickles(self, k: int, commands: Floats, pumped_m3: Floats, stations: Ints) -> Bools:
         """By option, after the reference's row: it runs a pump that lifts next to nothing."""
         columns = self._search.site.pump_columns
-        chosen = (commands[1:] > 0) & np.isnan(self._search.forced[k])
+        # One that is forced on can still be given a speed at which it delivers.
+        site = self._search.site
+        tunable = np.less(*site.command_ranges)
+        tunable[: len(columns)] &= pumped_m3.max(axis=0)[columns] > TRICKLE_M3S * site.step_s
+        chosen = (commands[1:] > 0) & (np.isnan(self._search.forced[k]) | tunable)
         low = (pumped_m3[1:] <= _TRICKLE * pumped_m3.max(axis=0)) & (
             self._station_pumps[stations] > 0
         )

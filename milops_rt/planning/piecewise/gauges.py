@@ -21,9 +21,15 @@ class GaugeRows:
         links = [link.id for link in elements.links]
         self._of_flows, self._of_on, self._powered = np.zeros((3, len(gauges), len(links)))
         self._of_levels = np.zeros((len(gauges), len(site.tanks)))
+        self._always_open: dict[int, float] = {}
+        """By gauge that counts links, and so needs no reference: those that take no commands."""
         for n, gauge in enumerate(gauges):
             if gauge.of_tank:
                 self._of_levels[n, gauge.members] = 1
+            elif gauge.kind == "most_open":
+                own = np.isin(links, [site.setup.metered_links[m] for m in gauge.members])
+                self._of_on[n, elements.commanded] = own[elements.commanded]
+                self._always_open[n] = own.sum() - self._of_on[n].sum()
             elif gauge.kind.endswith("flow"):
                 metered = [site.setup.metered_links[m] for m in gauge.members]
                 self._of_flows[n] = np.isin(links, metered) / LITRES
@@ -65,4 +71,6 @@ class GaugeRows:
             model.coefficients[self._head_terms] = counted[:, None]
             explained[:, self._over[0]] = (counted * points.heads_m[:, self._capped]).sum(axis=1)
         readings = search.rules.readings(outcome)
-        self._rules.update(search, readings, readings - explained, back_off_m)
+        offsets = readings - explained
+        offsets[:, list(self._always_open)] = list(self._always_open.values())
+        self._rules.update(search, readings, offsets, back_off_m)

@@ -27,5 +27,6 @@ def gains_from_switching(search: Search, reference: Candidate, water_values: Flo
         saving = ((outcome.energy_kwh - trial.energy_kwh) * problem.prices_per_kwh).sum(axis=1)
         stored = ((trial.levels_m - outcome.levels_m) * water_values).sum(axis=1)
         relief = search.bounds.supply_harm(outcome) - search.bounds.supply_harm(trial)
+        relief += search.bounds.range_harm(outcome) - search.bounds.range_harm(trial)
         gains[:, column] = saving / search.cost_scale + stored + relief
     return np.where(np.isnan(search.forced), gains, -np.inf)

@@ -3,14 +3,20 @@
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
+from milops_rt.limits.weights import PRESSURE_PER_M
 from milops_rt.network.model import Pump
 from milops_rt.planning.blocks.peak import PeakRows
 from milops_rt.planning.blocks.weights import DAY_COST
+from milops_rt.planning.harm import RANGE_M
+from milops_rt.planning.piecewise.elements import LITRES
 from milops_rt.planning.piecewise.head_rows import Columns
 from milops_rt.planning.piecewise.operating_points import TRICKLE_LPS, Envelope, OperatingPoints
 from milops_rt.planning.piecewise.planes import PlaneRows
 from milops_rt.planning.piecewise.pump_fits import PumpFit
 from milops_rt.planning.search import Search
+from milops_rt.site.pump_range import FlowRange
+
+_BACK_OFF = 0.005  # of a pump's run-out flow, since its range moves with the speed
 
 
 class PumpingRows:
@@ -37,13 +43,21 @@ class PumpingRows:
         self._peak_terms = model.add_terms(self._peak.rows[:, None], [self._flows, self._on], 0.0)
         self.usual_tangent: Floats = np.zeros((2, len(ids)))
         """Power at each pump's usual point: its slope by flow, and a constant while it is on."""
-        # q ≥ least − Q (1 − on); the greatest trusted flow is the column's bound.
-        self._trusted = model.add_rows("trusted_flow", *columns.axes(elements.variable_pumps))
-        model.add_terms(self._trusted, self._flows[:, variable])
         self._run_out = np.array(
             [fit.run_out(high) for fit, high in zip(self._fits, self._ranges[:, 1], strict=True)]
-        )[variable]
-        model.add_terms(self._trusted, self._on[:, variable], -self._run_out)
+        )
+        ranges = {pump.id: pump.flow for pump in elements.site.pumps}
+        own = [ranges.get(pump, FlowRange()) for pump in ids]
+        self._ends_lps = LITRES * np.reshape([(r.least_m3s, r.most_m3s) for r in own], (-1, 2)).T
+        sizes_m3s = np.array([r.size_m3s for r in own])
+        self._price = DAY_COST * PRESSURE_PER_M * RANGE_M / LITRES / sizes_m3s
+        # q + under ≥ least − Q (1 − on); the greatest trusted flow is the column's bound.
+        axes = columns.axes(self._links)
+        self._trusted = model.add_rows("trusted_flow", *axes)
+        model.add_terms(self._trusted, self._flows)
+        model.add_terms(self._trusted, self._on, -self._run_out)
+        model.add_terms(self._trusted, model.add_columns("under_flow", *axes, cost=self._price))
+        self._range_lps = np.zeros((2, *self._flows.shape))
         self._usual = np.zeros((2, len(ids)))
         """Each pump's usual speed and flow, which stand in for steps in which it is off."""
         self._speeds = self._flows_lps = self._lifts_m = np.zeros(self._flows.shape)
@@ -86,18 +100,39 @@ class PumpingRows:
         model.cost[self._on] = prices * (power_kw - by_flow * self._flows_lps - by_lift * planes_m)
         per_metre = (prices * by_lift)[:, variable, None]
         model.cost[self.planes.lift_columns] = per_metre * self.planes.planes
+        self._keep_to_ranges(points)
 
         self._peak.update(search)
         tangent_kw = self.usual_tangent[0] * flows + self.usual_tangent[1]
         model.row_upper[self._peak.rows] -= ((power_kw - tangent_kw) * running).sum(axis=1)
 
+    def _keep_to_ranges(self, points: OperatingPoints) -> None:
+        """At each step's speed, and less how far the flow strays from its mean within the step.
+
+        A flow that is already above its range is paid for, since no bound may shut it out.
+        """
+        outcome, flows, variable = points.candidate.outcome, self._flows_lps, self._variable
+        seen_m3s = np.stack([outcome.least_flows_m3s, outcome.most_flows_m3s])
+        signs, ends_lps = np.array([-1, 1])[:, None, None], self._ends_lps[:, None] * self._speeds
+        strays_lps = signs * (LITRES * seen_m3s[..., self._in_network] * self._speeds - flows)
+        inwards_lps = (strays_lps.clip(0) + _BACK_OFF * self._run_out) * (ends_lps > 0)
+        self._range_lps = ends_lps - signs * inwards_lps
+        over = (signs * strays_lps + flows)[1] > ends_lps[1]
+        slopes = np.zeros(flows.shape)
+        slopes[:, variable] = (self._price * over)[:, variable]
+        over_lps = np.where(over, flows - self._range_lps[1], 0.0)
+        self._model.cost[self._flows] += slopes
+        self._model.cost[self._on] += self._price * over_lps - slopes * flows
+
     def restrict(self, free: Bools, reach: Floats | float) -> None:
         """Trust each variable-speed pump's tangent for `reach`, as a share of its greatest flow."""
-        model, variable = self._model, self._variable
-        flows, reach_lps = self._flows_lps[:, variable], reach * self._run_out
-        model.row_lower[self._trusted] = np.minimum(flows - reach_lps - self._run_out, 0.0)
-        most_lps = np.minimum(flows + reach_lps, self._most_lps[variable])
-        model.upper[self._flows[:, variable]] = most_lps
+        model, flows, (least_lps, most_lps) = self._model, self._flows_lps, self._range_lps
+        reach_lps = np.full(flows.shape, np.inf)
+        reach_lps[:, self._variable] = reach * self._run_out[self._variable]
+        least_lps = np.maximum(flows - reach_lps, least_lps)
+        model.row_lower[self._trusted] = np.minimum(least_lps - self._run_out, 0.0)
+        most_lps = np.minimum(flows + reach_lps, np.maximum(most_lps, flows))
+        model.upper[self._flows] = np.minimum(most_lps, self._most_lps)
         self.planes.restrict(free)
 
     def speeds(self, flows_lps: Floats, heads_m: Floats) -> Floats:

@@ -7,6 +7,7 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
+from milops_rt.control.fallback.level_rules import LevelRules
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.errors import InputError
 from milops_rt.limits.rulebook import Rulebook
@@ -104,6 +105,7 @@ def test_a_breach_is_named(wells, unruled, kind):
     ("setting", "kind"),
     [
         ("max_running=1", "max_running"),
+        ("never_together=[['cheap', 'dear']]", "never_together"),
         ("max_power_kw=26", "max_power"),
         ("max_flow=55", "max_flow"),
     ],
@@ -114,6 +116,20 @@ def test_a_station_runs_one_pump_where_it_would_run_two(wells, planned, setting,
     plan = planned(site)
     assert (1, 1) in running(free) - running(plan) and not plan.breaches
     assert [b.kind for b in Planner(site).verify(free.problem, free.commands).breaches] == [kind]
+
+
+@pytest.mark.parametrize("formulation", ["modes", "piecewise"])
+def test_a_pump_never_runs_while_a_pipe_that_it_must_avoid_is_open(wells, planned, formulation):
+    rule = ("links=['cheap', 'from_deep']", "never_together=[['cheap', 'from_deep']]")
+    settings = ("network.scheduled_links=['from_deep']", f"solver.formulation={formulation}")
+    site = wells(*settings, "horizon.hours=6", *(f"groups.pair.{key}" for key in rule))
+    plan = planned(site)
+    assert not plan.breaches and plan.commands[:, 0].any()
+    assert not (plan.commands[:, 0] * plan.commands[:, 2]).any()
+    breach = Planner(site).verify(plan.problem, np.tile([1.0, 0, 1], (6, 1))).breaches[0]
+    assert "has cheap and from_deep on or open together" in breach_json(site, breach)["message"]
+    rules, both = LevelRules(site), np.array([1.0, 0, 1])
+    assert not rules.within_site_rules(plan.problem, both, np.full(3, np.nan))[[0, 2]].all()
 
 
 @pytest.mark.parametrize("formulation", ["modes", "piecewise"])
