@@ -160,11 +160,11 @@ class _Proposer:
             draft = draft.with_limits(extremes, conceded)
             site = self.site(draft)
             search = open_search(site)
-            pieces = own_controls(search, site.switch_s) if best.follows_file else best.pieces
-            candidate = search.evaluate_pieces(replace(pieces, problem=search.problem))
+            schedule = own_controls(search, site.switch_s) if best.follows_file else best.schedule
+            candidate = search.evaluate(replace(schedule, problem=search.problem))
             if candidate.holds:
                 break
-            again = Rehearsal(site, pieces, candidate.outcome, best.follows_file)
+            again = Rehearsal(site, schedule, candidate.outcome, best.follows_file)
             extremes = extremes.including(site.network, again.outcome, site.setup.watched_nodes)
             draft = draft.with_starts(again.starts).with_flows(again.flows)
             conceded |= again.needs

@@ -14,13 +14,13 @@ from milops_rt.planning.search import Search
 from milops_rt.planning.simple_schedules import simple_schedules
 from milops_rt.planning.simulators import Simulators
 from milops_rt.site.model import Site, cut_off_m
-from milops_rt.site.pieces import Pieces
+from milops_rt.site.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)
 class Rehearsal:
     site: Site
-    pieces: Pieces
+    schedule: Schedule
     outcome: Outcome
     follows_file: bool
     """It is the file's own controls, rounded to the times at which a plan may switch."""
@@ -51,7 +51,7 @@ class Rehearsal:
 
     @property
     def starts(self) -> dict[str, int]:
-        on = self.pieces.commands > 0
+        on = self.schedule.pieces > 0
         counts = (on & ~np.roll(on, 1, axis=0)).sum(axis=0).tolist()
         return {pump.id: count for pump, count in zip(self.site.pumps, counts, strict=False)}
 
@@ -81,6 +81,5 @@ def open_search(site: Site) -> Search:
 def rehearse(site: Site) -> Iterator[Rehearsal]:
     """The site's tanks may all fill and empty, so that nothing differs from the network itself."""
     search = open_search(site)
-    for n, pieces in enumerate(simple_schedules(search, site.switch_s)):
-        commands, switches = search.permitted(*pieces.folded())
-        yield Rehearsal(site, pieces, search.verify(commands, None, switches).outcome, n == 0)
+    for n, schedule in enumerate(simple_schedules(search, site.switch_s)):
+        yield Rehearsal(site, schedule, search.verify(schedule.permitted(site)).outcome, n == 0)

@@ -71,7 +71,7 @@ class Shortfalls:
         if unbuilt := self._unbuilt():
             yield unbuilt
             return
-        site, steps = self._site, self._rehearsal.pieces.problem.steps
+        site, steps = self._site, self._rehearsal.schedule.problem.steps
         breaches = list(ranked(hydraulic_breaches(site, steps, self._rehearsal.outcome)))
         by_zone: dict[Catchment, list[Draining]] = defaultdict(list)
         for draining in sorted(self.draining, key=lambda draining: draining.after_s):

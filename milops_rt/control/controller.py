@@ -15,7 +15,7 @@ from milops_rt.control.clock_steps import Caller, ClockWatch, after_step_back
 from milops_rt.control.cycle import Cycle
 from milops_rt.control.decision import Decision, Trigger
 from milops_rt.control.fallback.level_rules import LevelRules
-from milops_rt.control.fallback.sequence import Choice, Inputs, Schedule, choose
+from milops_rt.control.fallback.sequence import Choice, Inputs, choose
 from milops_rt.control.overview import Overview, idle, make_overview
 from milops_rt.control.plant_state import PlantState
 from milops_rt.control.replanning import ActiveDecision, Assumptions
@@ -25,9 +25,9 @@ from milops_rt.control.store_interface import Entry, ReadingBuffer, StateStore
 from milops_rt.control.timetable import RELEASE
 from milops_rt.estimation.learning.fitter import Fitter
 from milops_rt.forecasting.forecaster import Forecaster
-from milops_rt.planning.plan import Plan
 from milops_rt.planning.planner import PlanSource
 from milops_rt.site.model import Site
+from milops_rt.site.schedule import Schedule
 from milops_rt.telemetry.orders import Override
 from milops_rt.telemetry.readings import Reading, Rejection
 
@@ -55,7 +55,7 @@ class Controller:
         self._fitter = Fitter(in_background=fits_in_background)
         self._use(PlantState(site, forecaster or Forecaster(site), ControllerState()))
         self._active, self._clock, self._readings = ActiveDecisions(), ClockWatch(), ReadingBuffer()
-        self._previous: Plan | Schedule | None = None
+        self._previous: Schedule | None = None
         self._logged_alarms: tuple[Alarm, ...] = ()
         self._stopped_at: datetime | None = None
         self._prices_wait = False

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from milops_rt.arrays import Floats
-from milops_rt.control.fallback.sequence import Inputs, Schedule
+from milops_rt.control.fallback.sequence import Inputs
 from milops_rt.control.state import ControllerState
 from milops_rt.errors import InputError
 from milops_rt.files.json_state import from_json, to_json
 from milops_rt.network.outcome import Held, State, Switch
-from milops_rt.planning.plan import Plan
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Circumstances, Problem, PumpHistory, Step, Uncertainty
+from milops_rt.site.schedule import Schedule
 
 VERSION = 1
 
@@ -24,7 +24,7 @@ VERSION = 1
 @dataclass(frozen=True, eq=False)
 class Saved:
     memory: ControllerState
-    previous: Plan | Schedule | None
+    previous: Schedule | None
     forecasts: Mapping[str, Any]
 
 
@@ -81,7 +81,7 @@ def read_inputs(data: Mapping[str, Any]) -> Inputs:
     return Inputs(_read_problem(data["problem"]), previous, data["time_limit_s"])
 
 
-def _schedule_json(plan: Plan | Schedule | None) -> dict[str, Any] | None:
+def _schedule_json(plan: Schedule | None) -> dict[str, Any] | None:
     if plan is None:
         return None
     return {

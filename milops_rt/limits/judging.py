@@ -14,8 +14,8 @@ from milops_rt.network.model import DAY_S
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import CUT_OFF_M, PumpLimits, Site, cut_off_m
-from milops_rt.site.pieces import Pieces
 from milops_rt.site.problem import Problem, PumpHistory, Step
+from milops_rt.site.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +27,15 @@ class Verdict:
     findings: tuple[Finding, ...]
 
 
-def judge(site: Site, pieces: Pieces, outcome: Outcome) -> Verdict:
+def judge(site: Site, schedule: Schedule, outcome: Outcome) -> Verdict:
     """`outcome` is the schedule's simulation on the whole network, as it is."""
-    problem = pieces.problem
+    problem = schedule.problem
     rules, forced = Rulebook(site, problem), problem.forced
     findings = tuple(rules.findings(outcome))
-    forced = None if forced is None else forced[pieces.rows]
+    forced = None if forced is None else forced[schedule.rows]
     breaches = [
         *hydraulic_breaches(site, problem.steps, outcome),
-        *switching_breaches(site, pieces.steps, pieces.commands, problem.histories, forced),
+        *switching_breaches(site, schedule.steps, schedule.pieces, problem.histories, forced),
         *(finding.breach() for finding in findings if finding.broken),
     ]
     if not values_final_water(site, problem):

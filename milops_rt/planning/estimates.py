@@ -45,14 +45,15 @@ class Estimator:
         search = self._search
         if self._reduced is None:
             return search.evaluate(commands, predicted_levels_m)
-        commands = search.permitted(commands).commands
-        if known := search.known(commands) or self._seen.get(commands.tobytes()):
+        schedule = search.permitted(commands)
+        commands = schedule.commands
+        if known := search.known(schedule) or self._seen.get(commands.tobytes()):
             return known
         with search.stage("search"):
-            outcome = self.roomy.run(search.problem.periods, commands, search.state)
+            outcome = search.simulate(self.roomy, schedule)
             if self._failed_by_chance(commands, outcome):
-                outcome = self.roomy.run(search.problem.periods, commands, search.state)
-            found = replace(search.judge(commands, (), outcome, predicted_levels_m), estimated=True)
+                outcome = search.simulate(self.roomy, schedule)
+            found = replace(search.judge(schedule, outcome, predicted_levels_m), estimated=True)
         search.simulations += 1
         if len(self._seen) >= 16:
             del self._seen[next(iter(self._seen))]
@@ -63,8 +64,8 @@ class Estimator:
         """The same schedule on the whole network, where the search may keep it."""
         if not candidate.estimated:
             return candidate
-        commands, levels_m = candidate.commands, candidate.predicted_levels_m
-        return self._search.evaluate(commands, levels_m, likely_to_hold=candidate.holds)
+        levels_m = candidate.predicted_levels_m
+        return self._search.evaluate(candidate, levels_m, likely_to_hold=candidate.holds)
 
     def align(self, candidate: Candidate) -> None:
         """Make estimates exact at a confirmed schedule."""

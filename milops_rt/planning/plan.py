@@ -10,9 +10,8 @@ from milops_rt.limits.breaches import (
     Finding,
 )
 from milops_rt.limits.judging import Verdict
-from milops_rt.network.outcome import Outcome, Switches
-from milops_rt.site.pieces import Pieces
-from milops_rt.site.problem import Problem
+from milops_rt.network.outcome import Outcome
+from milops_rt.site.schedule import Schedule
 
 
 @dataclass(frozen=True)
@@ -36,16 +35,10 @@ class PlanStats:
     stage_seconds: Mapping[str, float] = field(default_factory=dict)
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """Only a planner makes one, and only after EPANET has simulated it."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan(Schedule):
+    """Made only after EPANET has simulated it."""
 
-    problem: Problem
-    commands: Floats
-    """A row for each step, a column for each of `Site.commanded`: speed, 1 for open, 0 for off.
-
-    These hold from the step's start, until `switches` says otherwise.
-    """
     predicted_levels_m: Floats
     """What the optimiser expected at each step's end; `outcome` has EPANET's."""
     outcome: Outcome
@@ -54,25 +47,16 @@ class Plan:
     breaches: tuple[Breach, ...]
     """The most harmful first."""
     stats: PlanStats = PlanStats()
-    switches: Switches = ()
     findings: tuple[Finding, ...] = ()
 
     @classmethod
     def of(
-        cls,
-        problem: Problem,
-        commands: Floats,
-        switches: Switches,
-        verdict: Verdict,
-        predicted_levels_m: Floats | None = None,
+        cls, schedule: Schedule, verdict: Verdict, predicted_levels_m: Floats | None = None
     ) -> "Plan":
         if verdict.breaches or predicted_levels_m is None:
             predicted_levels_m = verdict.outcome.levels_m
-        return cls(problem, commands, predicted_levels_m, switches=switches, **vars(verdict))
-
-    @property
-    def pieces(self) -> Pieces:
-        return Pieces.of(self.problem, self.commands, self.switches)
+        given = schedule.problem, schedule.commands, schedule.switches
+        return cls(*given, predicted_levels_m=predicted_levels_m, **vars(verdict))
 
     @property
     def status(self) -> Literal["verified", "breaches_limits"]:

@@ -19,6 +19,7 @@ from milops_rt.planning.steady_valves import pressure_valves, steady_valves
 from milops_rt.planning.switches.refinement import Refiner
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem
+from milops_rt.site.schedule import Schedule
 from milops_rt.solvers.model import Model
 
 _FOR_WHOLE_STEPS = 0.7  # of the time limit, where switches are placed afterwards
@@ -29,7 +30,7 @@ class PlanSource(Protocol):
     """A planner, in this process or another."""
 
     def plan(
-        self, problem: Problem, previous: Plan | None = None, time_limit_s: float | None = None
+        self, problem: Problem, previous: Schedule | None = None, time_limit_s: float | None = None
     ) -> Plan:
         """The cheapest verified plan found, else the least harmful, with its breaches named."""
 
@@ -57,7 +58,7 @@ class Planner:
                 vars(self).pop(name, None)
 
     def plan(
-        self, problem: Problem, previous: Plan | None = None, time_limit_s: float | None = None
+        self, problem: Problem, previous: Schedule | None = None, time_limit_s: float | None = None
     ) -> Plan:
         return self._run(self._search(problem, time_limit_s), previous)
 
@@ -68,7 +69,7 @@ class Planner:
         in_time = found_s is not None and found_s < _FOR_WHOLE_STEPS * time_limit_s
         return plan if in_time and not plan.breaches else None
 
-    def _run(self, search: Search, previous: Plan | None) -> Plan:
+    def _run(self, search: Search, previous: Schedule | None) -> Plan:
         problem = search.problem
         if previous is not None and previous.commands.shape[1] != len(self.site.commanded):
             previous = None
@@ -85,13 +86,14 @@ class Planner:
         assert best is not None
         if (idle := search.idle(best.commands, best.outcome)).any():
             switches = tuple(s for s in best.switches if not idle[s.row, s.column])
-            search.evaluate(best.commands * ~idle, best.predicted_levels_m, switches)
+            search.evaluate(
+                Schedule(problem, best.commands * ~idle, switches), best.predicted_levels_m
+            )
         return search.result()
 
     def verify(self, problem: Problem, commands: Floats, switches: Switches = ()) -> Plan:
-        search = self._search(problem, None)
-        commands, switches = search.permitted(commands, switches)
-        return search.verify(commands, None, switches)
+        schedule = Schedule(problem, commands, switches).permitted(self.site)
+        return self._search(problem, None).verify(schedule)
 
     def assist(self, errand: Errand) -> object:
         """A part of the search of a planner in another process."""
@@ -100,15 +102,15 @@ class Planner:
     def model_around(self, plan: Plan) -> Model:
         """The MILP over whole steps, linearised around a plan, for export."""
         search = self._search(plan.problem, float("inf"))
-        return self._formulation.model_around(search, search.evaluate(plan.pieces.prevailing()))
+        return self._formulation.model_around(search, search.evaluate(plan.prevailing()))
 
-    def _improve(self, search: Search, previous: Plan | None) -> None:
+    def _improve(self, search: Search, previous: Schedule | None) -> None:
         if self.site.switch_s < self.site.step_s:
             self._with_switches(search, previous)
         else:
             self._on_whole_steps(search, previous)
 
-    def _on_whole_steps(self, search: Search, previous: Plan | None) -> None:
+    def _on_whole_steps(self, search: Search, previous: Schedule | None) -> None:
         problem, step_s = search.problem, self.site.step_s
         start = shifted(previous, problem) if previous else own_controls(search, step_s)
         candidate = search.evaluate(start.prevailing())
@@ -116,17 +118,17 @@ class Planner:
             candidate = search.evaluate(simple.prevailing())
         self._formulation.improve(search, candidate, warm=bool(previous))
 
-    def _with_switches(self, search: Search, previous: Plan | None) -> None:
+    def _with_switches(self, search: Search, previous: Schedule | None) -> None:
         """Last cycle's switches are brought up to date; else those of the best whole steps."""
         if previous:
-            start = search.evaluate_pieces(shifted(previous, search.problem))
+            start = search.evaluate(shifted(previous, search.problem))
             self._refiner.improve(search, start, warm=True)
         if search.best is None or not search.best.holds:
             with search.allowing(_FOR_WHOLE_STEPS):
                 self._on_whole_steps(search, previous)
             assert search.best is not None
             if not search.best.holds or own_cost(search) < search.cost(search.best.outcome):
-                search.evaluate_pieces(own_controls(search, self.site.switch_s))
+                search.evaluate(own_controls(search, self.site.switch_s))
             if not search.best.holds and not previous:
                 try_simple_schedules(search)
             self._refiner.improve(search, search.best, warm=False)

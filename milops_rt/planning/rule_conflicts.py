@@ -10,6 +10,7 @@ from dataclasses import replace
 from milops_rt.limits.breaches import Rank
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.search import OutOfTime, Search
+from milops_rt.site.schedule import Schedule
 
 _STRICT = 100.0
 _LENIENT = 0.1
@@ -54,4 +55,6 @@ def _again(search: Search, weight: float, improve: Callable[[Search, Plan], None
     except OutOfTime:
         search.stats = replace(search.stats, timed_out=True)
     if found := other.best:
-        search.evaluate(found.commands, found.predicted_levels_m, found.switches)
+        search.evaluate(
+            Schedule(search.problem, found.commands, found.switches), found.predicted_levels_m
+        )

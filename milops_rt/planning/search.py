@@ -17,6 +17,7 @@ from milops_rt.limits.weights import (
     PRESSURE_PER_M,
 )
 from milops_rt.network.outcome import Outcome, State, Switches
+from milops_rt.network.simulator import Simulator
 from milops_rt.planning import harm
 from milops_rt.planning.closed_loop.terms import (
     ClosedLoopTerms,
@@ -26,11 +27,10 @@ from milops_rt.planning.plan import Plan, PlanStats
 from milops_rt.planning.simulators import Simulators
 from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
-from milops_rt.site.pieces import Folded, Pieces
 from milops_rt.site.problem import Problem, PumpHistory
+from milops_rt.site.schedule import Schedule
 from milops_rt.solvers.interface import Effort, Solution, Solver
 
-SPEED_DECIMALS = 4
 _IDLE_STEP = 1e-3  # EPANET shuts a pump that cannot lift, at no cost; a real one would overheat
 
 
@@ -38,18 +38,16 @@ class OutOfTime(Exception):
     """Ends a search from wherever it is; the planner returns the best so far."""
 
 
-@dataclass(frozen=True, eq=False)
-class Candidate:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Candidate(Schedule):
     """A schedule, simulated with room in the tanks."""
 
-    commands: Floats
     outcome: Outcome
     predicted_levels_m: Floats
     harms: tuple[float, float, float, float]
     """Supply and pressure; switching limits and site rules; tank bands; final levels."""
     objective: float
     """Energy, peak and switching costs and the use of margins, in units of `Search.cost_scale`."""
-    switches: Switches = ()
     margins: float = 0.0
     """The part of the objective that is for using margins."""
     estimated: bool = False
@@ -88,9 +86,7 @@ class Search:
         limits_m = ([t.min_level_m for t in tanks], [t.max_level_m for t in tanks])
         self.state = State(np.clip(problem.state.levels_m, *limits_m), problem.state.link_states)
         self.link_states = simulators.roomy.resolve(problem.periods[0], self.state)
-        shape = (len(problem.steps), len(site.commanded))
-        self.forced: Floats = np.full(shape, np.nan) if problem.forced is None else problem.forced
-        self.forced = site.with_valves_open(self.forced)
+        self.forced = problem.all_forced(site)
         price = float(np.abs(problem.prices_per_kwh).sum()) / max(problem.prices_per_kwh.size, 1)
         self.cost_scale = (
             simulators.typical_power_kw * (24 * price + problem.peak_price_per_kw) or 1.0
@@ -173,26 +169,16 @@ class Search:
         self.stats = replace(self.stats, solver=solver.name, model_builds=solver.builds)
         return solution
 
-    def permitted(self, commands: Floats, switches: Switches = ()) -> Folded:
-        """The nearest schedule that respects speed limits, switching times and what is forced."""
-        if not switches:
-            return Folded(self._permitted(commands, self.forced), ())
-        pieces = Pieces.of(self.problem, commands, switches).on_grid(self.site.switch_s)
-        commands = self._permitted(pieces.commands, self.forced[pieces.rows])
-        return pieces.with_commands(commands).folded()
-
-    def _permitted(self, commands: Floats, forced: Floats) -> Floats:
-        lowest, highest = self.site.command_ranges
-        commands = np.nan_to_num(commands)
-        on = np.where(np.isnan(forced), commands > 0, forced > 0)
-        speeds = np.where(commands > 0, commands, 1.0).round(SPEED_DECIMALS)
-        return np.where(on, np.clip(speeds, lowest, highest), 0.0)
+    def permitted(self, schedule: Schedule | Floats) -> Schedule:
+        """Bare commands stand for a schedule of whole steps."""
+        if not isinstance(schedule, Schedule):
+            schedule = Schedule(self.problem, schedule)
+        return schedule.permitted(self.site)
 
     def evaluate(
         self,
-        commands: Floats,
+        schedule: Schedule | Floats,
         predicted_levels_m: Floats | None = None,
-        switches: Switches = (),
         *,
         likely_to_hold: bool = False,
     ) -> Candidate:
@@ -200,29 +186,29 @@ class Search:
 
         One that is likely to hold is verified first, since it then needs no room in the tanks.
         """
-        commands, switches = self.permitted(commands, switches)
-        if known := self.known(commands, switches):
+        schedule = self.permitted(schedule)
+        if known := self.known(schedule):
             return known
         began = time.monotonic()
-        plan = self.verify(commands, predicted_levels_m, switches) if likely_to_hold else None
+        plan = self.verify(schedule, predicted_levels_m) if likely_to_hold else None
         if plan and not unsafe(plan.breaches):
             outcome = plan.outcome
         else:
-            began, periods = time.monotonic(), self.problem.periods
+            began = time.monotonic()
             with self.stage("verify"):
-                outcome = self.simulators.roomy.run(periods, commands, self.state, switches)
+                outcome = self.simulate(self.simulators.roomy, schedule)
         self._simulation_s = time.monotonic() - began
         self.simulations += 1
-        candidate = self.judge(commands, switches, outcome, predicted_levels_m)
+        candidate = self.judge(schedule, outcome, predicted_levels_m)
         if self.best is None or candidate.rank < self.best.rank:
             candidate = self._promote(candidate, plan)
         if len(self._seen) >= 64:
             del self._seen[next(iter(self._seen))]
-        self._seen[commands.tobytes(), switches] = candidate
+        self._seen[schedule.commands.tobytes(), schedule.switches] = candidate
         return candidate
 
-    def known(self, commands: Floats, switches: Switches = ()) -> Candidate | None:
-        return self._seen.get((commands.tobytes(), switches))
+    def known(self, schedule: Schedule) -> Candidate | None:
+        return self._seen.get((schedule.commands.tobytes(), schedule.switches))
 
     def prefer(self, candidate: Candidate, worth: float) -> bool:
         """Make it the best if it does no more harm, and its objective is within `worth`."""
@@ -232,10 +218,6 @@ class Search:
         if candidate is not best and as_safe and candidate.objective <= best.objective + worth:
             candidate = self._promote(candidate)
         return candidate is self.best
-
-    def evaluate_pieces(self, pieces: Pieces) -> Candidate:
-        commands, switches = pieces.folded()
-        return self.evaluate(commands, None, switches)
 
     def cost(self, outcome: Outcome) -> float:
         # With its unbalanced steps, or the search would take them for free pumping.
@@ -250,20 +232,19 @@ class Search:
         idle[:, : len(self.site.pumps)] &= outcome.pumped_m3[:, self.site.pump_columns] < 1e-3
         return idle
 
-    def verify(
-        self, commands: Floats, predicted_levels_m: Floats | None = None, switches: Switches = ()
-    ) -> Plan:
+    def simulate(self, simulator: Simulator, schedule: Schedule) -> Outcome:
+        return simulator.run(self.problem.periods, schedule.commands, self.state, schedule.switches)
+
+    def verify(self, schedule: Schedule, predicted_levels_m: Floats | None = None) -> Plan:
         """Simulate a schedule on the network as it is, and name every limit it breaks."""
-        site, problem = self.site, self.problem
         with self.stage("verify"):
-            outcome = self.simulators.exact.run(problem.periods, commands, self.state, switches)
-        verdict = judge(site, Pieces.of(problem, commands, switches), outcome)
-        return Plan.of(problem, commands, switches, verdict, predicted_levels_m)
+            outcome = self.simulate(self.simulators.exact, schedule)
+        return Plan.of(schedule, judge(self.site, schedule, outcome), predicted_levels_m)
 
     def result(self) -> Plan:
         best = self.best
         assert best is not None
-        plan = self._best_plan or self.verify(best.commands, best.predicted_levels_m, best.switches)
+        plan = self._best_plan or self.verify(best, best.predicted_levels_m)
         stats = replace(self.stats, seconds=self.elapsed_s, stage_seconds=dict(self._stage_seconds))
         return replace(plan, stats=stats)
 
@@ -275,11 +256,10 @@ class Search:
         supply, limits, band, final = candidate.harms
         off_range = self.site.out_of_range(candidate.outcome).any()
         if not supply and not band and not (limits and (self.rules or off_range)):
-            schedule = candidate.commands, candidate.predicted_levels_m, candidate.switches
-            plan = plan or self.verify(*schedule)
+            plan = plan or self.verify(candidate, candidate.predicted_levels_m)
             surprises = unsafe(plan.breaches) if final else plan.breaches
             if any(breach.kind not in ("starts", "run", "rest") for breach in surprises):
-                exact = self.judge(candidate.commands, candidate.switches, plan.outcome, None)
+                exact = self.judge(candidate, plan.outcome, None)
                 harms, broken = list(exact.harms), rank_of(plan.breaches[0].kind)
                 harms[broken] = max(harms[broken], 1e-3)
                 candidate = replace(exact, harms=(harms[0], harms[1], harms[2], harms[3]))
@@ -291,15 +271,13 @@ class Search:
         self.stats = replace(self.stats, best_s=self.elapsed_s)
         return candidate
 
-    def judge(
-        self, commands: Floats, switches: Switches, outcome: Outcome, predicted_m: Floats | None
-    ) -> Candidate:
+    def judge(self, schedule: Schedule, outcome: Outcome, predicted_m: Floats | None) -> Candidate:
         problem, bounds = self.problem, self.bounds
-        pieces = Pieces.of(problem, commands, switches)
+        commands, switches = schedule.commands, schedule.switches
         ruled = self.rules.penalties(outcome)
         harms = (
             float(bounds.supply_harm(outcome).sum()),
-            EXTRA_START * len(self._switching_breaches(pieces))
+            EXTRA_START * len(self._switching_breaches(schedule))
             + ruled[Rank.LIMIT]
             + float(bounds.range_harm(outcome).sum()),
             float(bounds.band_harm(outcome.lowest_levels_m, outcome.highest_levels_m).sum())
@@ -312,22 +290,31 @@ class Search:
             np.maximum.at(
                 margins, rows, bounds.margin_harm(outcome.switch_levels_m, np.array(rows))
             )
-        objective = (cost + self._switching_cost(pieces.commands)) / self.cost_scale
+        objective = (cost + self._switching_cost(schedule.pieces)) / self.cost_scale
         used = float(margins.sum()) + ruled[Rank.MARGIN]
         if self.terms:
             above_m = bounds.clearances_m(outcome)
             used += float(bounds.pressure_margin_cost(above_m, slice(None)).sum())
             objective += float(bounds.water.cost(outcome.levels_m[-1])) if bounds.water else 0.0
-            objective += self.terms.change_cost(pieces.prevailing())
+            objective += self.terms.change_cost(schedule.prevailing())
         objective += _IDLE_STEP * int(self.idle(commands, outcome).sum())
         levels_m = outcome.levels_m if predicted_m is None else predicted_m
-        return Candidate(commands, outcome, levels_m, harms, objective + used, switches, used)
+        return Candidate(
+            problem,
+            commands,
+            switches,
+            outcome=outcome,
+            predicted_levels_m=levels_m,
+            harms=harms,
+            objective=objective + used,
+            margins=used,
+        )
 
-    def _switching_breaches(self, pieces: Pieces) -> list[Breach]:
+    def _switching_breaches(self, schedule: Schedule) -> list[Breach]:
         if not any(pump.restricts_switching for pump in self.site.pumps):
             return []
-        histories, forced = self.problem.histories, self.forced[pieces.rows]
-        return switching_breaches(self.site, pieces.steps, pieces.commands, histories, forced)
+        histories, forced = self.problem.histories, self.forced[schedule.rows]
+        return switching_breaches(self.site, schedule.steps, schedule.pieces, histories, forced)
 
     def _switching_cost(self, commands: Floats) -> float:
         pumps, histories = self.site.pumps, self.problem.histories

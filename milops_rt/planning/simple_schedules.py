@@ -17,7 +17,7 @@ from milops_rt.network.simulator import Simulator
 from milops_rt.planning.search import Search
 from milops_rt.planning.starts import own_controls
 from milops_rt.site.model import CUT_OFF_M, Site
-from milops_rt.site.pieces import Pieces, ticks
+from milops_rt.site.schedule import Schedule, ticks
 
 # What it is worth to raise a tank, by how full it is.
 _NEED = ((-0.1, 0.1, 0.3, 0.5, 0.7, 1.1), (2000.0, 100.0, 10.0, 2.0, 0.0, -2.0))
@@ -29,37 +29,37 @@ _FELT_M3S = 1e-4
 _SETTLING = 2  # EPANET's first solutions may stop short of convergence
 
 
-def try_simple_schedules(search: Search) -> Pieces | None:
+def try_simple_schedules(search: Search) -> Schedule | None:
     """The first that holds every limit. The search keeps the least harmful in any case."""
     if search.left_s > 0:
-        for pieces in simple_schedules(search, search.site.switch_s):
-            if search.evaluate_pieces(pieces).holds:
-                return pieces
+        for schedule in simple_schedules(search, search.site.switch_s):
+            if search.evaluate(schedule).holds:
+                return schedule
             if search.left_s <= 0:
                 break
     return None
 
 
-def simple_schedules(search: Search, grain_s: int) -> Iterator[Pieces]:
+def simple_schedules(search: Search, grain_s: int) -> Iterator[Schedule]:
     """The file's controls; the tanks kept level, below their tops and then not; everything on."""
     yield own_controls(search, grain_s)
     problem, speeds = search.problem, nominal_commands(search.site)
     simulator, probe = _bare_simulator(search.site), Probe(search.site)
     lags = _lags(search.site)
     for spares_tops in (True, False):
-        pieces = ticks(problem, grain_s, len(speeds))
+        rows: dict[float, Floats] = {}
         state, on = State(search.state.levels_m, search.link_states), speeds > 0
-        for n, (period, k) in enumerate(zip(pieces.periods, pieces.rows.tolist(), strict=True)):
-            if n == pieces.firsts[k]:
+        for time_s, k, period in ticks(problem, grain_s):
+            if time_s == problem.offsets_s[k]:
                 effects, needed = probe.effects(period, state)
             fills = probe.fills(state.levels_m) + lags[:, None] * (effects > 0)
             chosen = needed | _worth_running(effects, fills, on, spares_tops)
             on = np.where(np.isnan(search.forced[k]), chosen, search.forced[k] > 0)
-            pieces.commands[n] = on * speeds
-            outcome = simulator.run([period], pieces.commands[n : n + 1], None if n else state)
+            rows[time_s] = on * speeds
+            outcome = simulator.run([period], rows[time_s][None], None if time_s else state)
             state = state if outcome.failed[0] else outcome.state_after(0)
-        yield pieces
-    yield Pieces.of(problem, np.tile(speeds, (len(problem.steps), 1)))
+        yield Schedule.from_times(problem, list(rows), np.array(list(rows.values())))
+    yield Schedule(problem, np.tile(speeds, (len(problem.steps), 1)))
 
 
 def nominal_commands(site: Site) -> Floats:

@@ -6,10 +6,9 @@ and the ceilings. On a real main each move sends a pressure wave and wears the v
 
 import numpy as np
 
-from milops_rt.planning.plan import Plan
 from milops_rt.planning.search import Search
 from milops_rt.site.model import Site
-from milops_rt.site.pieces import Pieces
+from milops_rt.site.schedule import Schedule
 
 _PER_MOVE = 1e-5  # days' costs that a move must save
 
@@ -23,7 +22,7 @@ def pressure_valves(site: Site) -> dict[int, float]:
     }
 
 
-def steady_valves(search: Search, previous: Plan | None) -> None:
+def steady_valves(search: Search, previous: Schedule | None) -> None:
     """Tries one setting for the whole horizon, then for each half, and so on."""
     lowest, highest = search.site.command_ranges
     for column, own in pressure_valves(search.site).items():
@@ -41,21 +40,19 @@ def _held(search: Search, column: int, first: int, end: int, in_force: float) ->
     """Whether the best schedule now has one setting in these steps."""
     best = search.best
     assert best is not None
-    pieces = Pieces.of(search.problem, best.commands, best.switches)
-    settings = pieces.commands[:, column]
-    inside = (first <= pieces.rows) & (pieces.rows < end) & (settings > 0)
+    settings = best.pieces[:, column]
+    inside = (first <= best.rows) & (best.rows < end) & (settings > 0)
     if not inside.any():
         return True
-    before = np.append(in_force, settings[(pieces.rows < first) & (settings > 0)])[-1]
+    before = np.append(in_force, settings[(best.rows < first) & (settings > 0)])[-1]
     found = settings[inside]
     for setting in dict.fromkeys([before, found.max(), np.median(found), found.min()]):
         if (found == setting).all():
             return True
         search.check_time()
-        commands = pieces.commands.copy()
+        commands = best.pieces.copy()
         commands[inside, column] = setting
-        folded = pieces.with_commands(commands).folded()
-        trial = search.evaluate(folded.commands, best.predicted_levels_m, folded.switches)
+        trial = search.evaluate(best.with_pieces(commands), best.predicted_levels_m)
         if search.prefer(trial, _PER_MOVE * len(found)):
             return True
     return False

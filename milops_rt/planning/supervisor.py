@@ -13,6 +13,7 @@ from milops_rt.planning.plan import Plan
 from milops_rt.planning.worker import Worker, on_solver
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem
+from milops_rt.site.schedule import Schedule
 
 _OVERRUN = 1.2
 
@@ -41,7 +42,7 @@ class SupervisedPlanner:
         return self._worker.process.pid
 
     def plan(
-        self, problem: Problem, previous: Plan | None = None, time_limit_s: float | None = None
+        self, problem: Problem, previous: Schedule | None = None, time_limit_s: float | None = None
     ) -> Plan:
         limit_s = time_limit_s or self._site.config.solver.time_limit_s
         plan = self._call("plan", (problem, previous, limit_s), limit_s)

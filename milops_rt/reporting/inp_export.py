@@ -113,15 +113,15 @@ class _Export:
 
     def controls(self) -> Iterator[str]:
         yield "[CONTROLS]"
-        pieces = self.plan.pieces
+        plan = self.plan
         for n, link in enumerate(self.site.commanded):
-            commands = pieces.commands[:, n].tolist()
+            commands = plan.pieces[:, n].tolist()
             for k, command in enumerate(commands):
-                repeats = command and k in pieces.firsts  # as the verification does
+                repeats = command and k in plan.firsts  # as the verification does
                 if k == 0 or repeats or command != commands[k - 1]:
                     is_set = n < len(self.site.pumps) or link in self.site.valve_settings
                     running = repr(command) if is_set else "OPEN"
-                    time = _clock(pieces.offsets_s[k])
+                    time = _clock(plan.offsets_s[k])
                     yield f" LINK {_quoted(link)} {running if command else 'CLOSED'} AT TIME {time}"
 
     def times(self) -> Iterator[str]:

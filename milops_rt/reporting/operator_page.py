@@ -86,7 +86,7 @@ def render_page(
     """`connected`: whether the daemon has its broker and its OPC UA server, where it uses them."""
     view = _View(site, overview)
     plan, now = view.plan, overview.time
-    prices = plan.problem.prices_per_kwh[plan.pieces.rows] if plan else np.empty(0)
+    prices = plan.problem.prices_per_kwh[plan.rows] if plan else np.empty(0)
     label, tone = _STATES.get(overview.state, (overview.state, "warn"))
     return render(
         "operator.html",
@@ -123,8 +123,8 @@ class _View:
         plan = overview.decision.plan if overview.decision else None
         if plan and (plan.problem.steps[-1].end <= now or not _fits(site, plan)):
             plan = None
-        self.plan, self.pieces = plan, plan.pieces if plan else None
-        steps = self.pieces.steps if self.pieces else ()
+        self.plan = plan
+        steps = plan.steps if plan else ()
         self.edges = [*(step.start for step in steps), *(step.end for step in steps[-1:])]
         self.step = sum(step.end <= now for step in steps)
         end = steps[-1].end if steps else now + timedelta(hours=site.config.horizon.hours)
@@ -168,8 +168,8 @@ class _View:
         command = None
         if setpoint:
             command = setpoint.command
-        elif self.pieces and self.site.config.control.mode == "advisory":
-            command = float(self.pieces.commands[self.step, column])
+        elif self.plan and self.site.config.control.mode == "advisory":
+            command = float(self.plan.pieces[self.step, column])
         now = "local" if command is None else self._setting(column, command)
         differs = running is not None and (command is None or running != (command > 0))
         warning = f"is {'running' if running else 'stopped'}" if differs else ""
@@ -189,9 +189,7 @@ class _View:
             "measured": ([time for time, _ in history], np.array([m for _, m in history]))
         }
         if plan := self.plan:
-            expected_m = plan.pieces.path_m(
-                plan.problem.state.levels_m, plan.outcome, plan.switches
-            )
+            expected_m = plan.path_m(plan.problem.state.levels_m, plan.outcome)
             series["predicted"] = (self.edges, expected_m[:, n])
         warning = "no reading" if level is None else "estimated" if level.estimated else ""
         if level and not limits.min_level_m - 0.005 <= level.level_m <= limits.max_level_m + 0.005:
@@ -222,21 +220,21 @@ class _View:
         return "on" if command else "off"
 
     def _next(self, column: int, command: float | None) -> str:
-        if not self.pieces:
+        if not self.plan:
             return ""
         now = "" if command is None else self._setting(column, command)
-        for step, planned in zip(self.pieces.steps, self.pieces.commands, strict=True):
+        for step, planned in zip(self.plan.steps, self.plan.pieces, strict=True):
             setting = self._setting(column, planned[column])
             if step.start > self.overview.time and setting != now:
                 return f"{setting} at {self._clock(step.start, '%H:%M')}"
         return "no change"
 
     def _strip(self, column: int) -> charts.Chart | None:
-        if not (pieces := self.pieces):
+        if not (plan := self.plan):
             return None
-        duty, prices = pieces.commands[:, column] / self.site.command_ranges[1][column], None
+        duty, prices = plan.pieces[:, column] / self.site.command_ranges[1][column], None
         if column < len(self.site.pumps):
-            prices = pieces.problem.prices_per_kwh[pieces.rows, self.site.pump_columns[column]]
+            prices = plan.problem.prices_per_kwh[plan.rows, self.site.pump_columns[column]]
         strip = charts.schedule_strip(self.ahead, self.edges, duty, prices)
         return charts.with_now(strip, self.overview.time)
 

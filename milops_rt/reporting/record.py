@@ -92,14 +92,14 @@ def plan_record(site: Site, plan: Plan) -> Record:
     speeds = np.where(outcome.speeds > 0, outcome.speeds, on.astype(float))
     pump_starts = (on & ~np.vstack([before, on[:-1]])).astype(float)
     if plan.switches:
-        pieces, columns = plan.pieces, site.pump_columns
-        commands = pieces.commands[:, : len(columns)]
+        columns = site.pump_columns
+        commands = plan.pieces[:, : len(columns)]
         running = commands > 0
         was = running[-1] if problem.histories is None else before[columns]
         started = (running & ~np.vstack([was, running[:-1]])).astype(float)
-        pump_starts[:, columns] = np.add.reduceat(started, pieces.firsts)
-        shares = pieces.step_means(running.astype(float))
-        speeds[:, columns] = pieces.step_means(commands) / np.maximum(shares, 1e-9)
+        pump_starts[:, columns] = np.add.reduceat(started, plan.firsts)
+        shares = plan.step_means(running.astype(float))
+        speeds[:, columns] = plan.step_means(commands) / np.maximum(shares, 1e-9)
     return Record(
         starts=starts,
         durations_s=problem.durations_s,

@@ -16,11 +16,10 @@ from milops_rt.limits.judging import hydraulic_breaches, switching_breaches
 from milops_rt.limits.rule_account import Entry, RuleAccount
 from milops_rt.limits.rules.catalogue import rules_of
 from milops_rt.limits.wording import WORDINGS
-from milops_rt.network.outcome import Outcome, Switch
+from milops_rt.network.outcome import Outcome, Switch, Switches
 from milops_rt.reporting.record import Record
 from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
-from milops_rt.site.pieces import Folded
 from milops_rt.site.problem import Step, Usage
 from milops_rt.tariffs.generation import Generation
 
@@ -256,7 +255,7 @@ class Logbook:
         ):
             logged.commands.append((start, commands))
 
-    def _with_switches(self, commands: Floats) -> Folded:
+    def _with_switches(self, commands: Floats) -> tuple[Floats, Switches]:
         commands, switches, before = commands.copy(), [], list[float]()
         for time, now in self.logged.commands:
             row = bisect_right(self.logged.starts, time) - 1
@@ -266,7 +265,7 @@ class Logbook:
             else:
                 commands[row] = now
             before = now
-        return Folded(commands, tuple(switches))
+        return commands, tuple(switches)
 
     def _switching_breaches(self) -> list[Breach]:
         """A stop that an outage forced is excused."""

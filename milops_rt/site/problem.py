@@ -148,6 +148,14 @@ class Problem:
             first = replace(first, longest_step_s=LIVE_HYDRAULIC_STEP_S)
         return (first, *later)
 
+    def all_forced(self, site: Site) -> Floats:
+        """As `forced`, with the valves that the plan sets but may not close."""
+        shape = len(self.steps), len(site.commanded)
+        return site.with_valves_open(np.full(shape, np.nan) if self.forced is None else self.forced)
+
+    def history(self, pump: str) -> PumpHistory:
+        return (self.histories or {}).get(pump, PumpHistory())
+
     def local_links(self, step: int) -> set[str]:
         """The commanded links that are left to local control in a step."""
         return {link for link, state in self.periods[step].held if math.isnan(state)}

@@ -15,6 +15,7 @@ from milops_rt.planning.plan_json import plan_json
 from milops_rt.planning.planner import Planner
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem
+from milops_rt.site.schedule import Schedule
 from milops_rt.store.history import RecordedDecision
 
 _SAME_SPEED = 1e-3
@@ -81,7 +82,7 @@ class _FailingPlanner:
         self._planner, self._failure = Planner(site), failure
 
     def plan(
-        self, problem: Problem, previous: Plan | None = None, time_limit_s: float | None = None
+        self, problem: Problem, previous: Schedule | None = None, time_limit_s: float | None = None
     ) -> Plan:
         raise SolverError(self._failure)
 

@@ -80,7 +80,7 @@ def test_a_run_that_epanet_left_unbalanced_is_not_verified(two_pumps):
     plan = plan_of(site, np.array([[0.84, 0], [0, 0], [0.84, 0]]))
     assert plan.status == "verified"
     unbalanced = replace(plan.outcome, unbalanced=np.array([False, True, False]))
-    (breach,) = judge(site, plan.pieces, unbalanced).breaches
+    (breach,) = judge(site, plan, unbalanced).breaches
     assert (breach.kind, breach.time) == ("hydraulics", plan.problem.steps[1].start)
 
 

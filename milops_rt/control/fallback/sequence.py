@@ -13,13 +13,13 @@ from milops_rt.control.fallback.level_rules import LevelRules
 from milops_rt.errors import MilopsError, SolverError
 from milops_rt.limits.breaches import severity, unsafe
 from milops_rt.limits.wording import breach_json
-from milops_rt.network.outcome import Switches
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.planner import PlanSource
 from milops_rt.planning.starts import shifted
 from milops_rt.planning.supervisor import PlannerClosed
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem, PumpHistory
+from milops_rt.site.schedule import Schedule
 
 Source = Literal["optimised", "previous_plan", "fallback"]
 _KEPT = (0.85, 0.5, 0.2)  # of the steps before a plan's first breach
@@ -28,20 +28,11 @@ log = structlog.get_logger()
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
-    """As much of a plan as is stored."""
-
-    problem: Problem
-    commands: Floats
-    switches: Switches = ()
-
-
-@dataclass(frozen=True, eq=False)
 class Inputs:
     """All that a choice depends on, besides the site."""
 
     problem: Problem
-    previous: Plan | Schedule | None
+    previous: Schedule | None
     time_limit_s: float
 
 
@@ -57,16 +48,14 @@ class Choice:
 
 
 def choose(site: Site, planner: PlanSource, rules: LevelRules, inputs: Inputs) -> Choice:
-    problem, previous = inputs.problem, _as_plan(site, planner, inputs.previous)
+    problem, previous = inputs.problem, inputs.previous
     plan, failure = _attempt(site, lambda: planner.plan(problem, previous, inputs.time_limit_s))
     if plan and holds(plan):
         reason = f"the best plan is safe, but {worst_breach(site, plan)}" if plan.breaches else ""
         return Choice("optimised", reason or "a new plan was verified", plan, plan.commands[0])
     why = f"even in the best plan {worst_breach(site, plan)}" if plan else f"no new plan: {failure}"
     if previous:
-        kept, _ = _attempt(
-            site, lambda: planner.verify(problem, *shifted(previous, problem).folded())
-        )
+        kept, _ = _attempt(site, lambda: planner.verify(**vars(shifted(previous, problem))))
         if kept and holds(kept):
             reason = f"the last plan still holds; {why}"
             return Choice("previous_plan", reason, kept, kept.commands[0], failure)
@@ -144,13 +133,6 @@ def _running(site: Site, problem: Problem) -> Floats:
     )
 
 
-def _as_plan(site: Site, planner: PlanSource, previous: Plan | Schedule | None) -> Plan | None:
-    if isinstance(previous, Schedule):
-        stored = (previous.problem, previous.commands, previous.switches)
-        return _attempt(site, lambda: planner.verify(*stored))[0]
-    return previous
-
-
 def _attempt(site: Site, make: Callable[[], Plan]) -> tuple[Plan | None, str | None]:
     try:
         plan = make()
@@ -167,9 +149,8 @@ def _attempt(site: Site, make: Callable[[], Plan]) -> tuple[Plan | None, str | N
 
 def _check_commands(site: Site, plan: Plan) -> None:
     """The last check before a PLC, which relies on nothing in the planner."""
-    pieces, (lowest, highest) = plan.pieces, site.command_ranges
-    commands = pieces.commands
-    forced = None if plan.problem.forced is None else plan.problem.forced[pieces.rows]
+    commands, (lowest, highest) = plan.pieces, site.command_ranges
+    forced = None if plan.problem.forced is None else plan.problem.forced[plan.rows]
     if not ((commands == 0) | ((commands >= lowest) & (commands <= highest))).all():
         raise SolverError("the plan has a speed outside its pump's limits, or such a valve setting")
     if forced is not None and not (np.isnan(forced) | ((commands > 0) == (forced > 0))).all():

@@ -12,7 +12,6 @@ from milops_rt.network.model import DAY_S
 from milops_rt.planning.blocks.weights import DAY_COST
 from milops_rt.planning.search import Search
 from milops_rt.site.model import PumpLimits
-from milops_rt.site.problem import PumpHistory
 from milops_rt.solvers.model import INF, Model
 
 
@@ -52,7 +51,7 @@ class SwitchingRows:
     def update(self, search: Search) -> None:
         model, pump, problem = self._model, self._pump, search.problem
         repeats = problem.histories is None
-        history = (problem.histories or {}).get(pump.id, PumpHistory())
+        history = problem.history(pump.id)
         model.cost[self._starts] = DAY_COST * pump.start_cost / search.cost_scale
         model.coefficients[self._wrap] = repeats
         model.row_lower[self._change[0]] = model.row_upper[self._change[0]] = -float(history.on)

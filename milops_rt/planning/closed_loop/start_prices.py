@@ -5,7 +5,7 @@ import numpy as np
 from milops_rt.arrays import Floats
 from milops_rt.planning.closed_loop.effects import LinkEffects
 from milops_rt.site.model import Site
-from milops_rt.site.problem import Problem, PumpHistory
+from milops_rt.site.problem import Problem
 
 _USUAL_STARTS = 2  # in 24 hours; each one more triples the price
 _MOST_TRIPLINGS = 3
@@ -17,7 +17,7 @@ def start_prices(site: Site, problem: Problem, effects: LinkEffects, site_kw: fl
     own_kw = effects.powers_kw[:, np.arange(len(site.pumps)), site.pump_columns].max(axis=0)
     price_per_kwh = np.abs(problem.prices_per_kwh).mean(axis=0)[site.pump_columns]
     hours = site.config.control.start_cost_minutes / 60
-    histories = [(problem.histories or {}).get(pump.id, PumpHistory()) for pump in site.pumps]
+    histories = [problem.history(pump.id) for pump in site.pumps]
     extra = np.array([len(history.starts_ago_s) - _USUAL_STARTS for history in histories])
     prices = hours * np.maximum(own_kw, _LEAST_POWER * site_kw) * price_per_kwh
     prices *= 3.0 ** extra.clip(0, _MOST_TRIPLINGS)

@@ -15,7 +15,6 @@ from milops_rt.planning.modes.layout import Choice, Layout
 from milops_rt.planning.modes.probe import DEEPEST_M, clearances_m
 from milops_rt.planning.modes.samples import Effects, Samples, option_weights
 from milops_rt.planning.search import Candidate, Search
-from milops_rt.site.pieces import Pieces
 
 _AT_TOP_M = 1e-3
 _AT_RISK_M = 8.0
@@ -96,8 +95,10 @@ def linearise(
 ) -> LinearModel:
     """`last` has the same samples. Its critical nodes mostly stand, to spare the solver."""
     problem, bounds, outcome = search.problem, search.bounds, reference.outcome
-    pieces = Pieces.of(problem, reference.commands, reference.switches)
-    choice, weights = layout.choice(pieces.prevailing()), option_weights(layout, samples, pieces)
+    choice, weights = (
+        layout.choice(reference.prevailing()),
+        option_weights(layout, samples, reference),
+    )
     starts_m = np.vstack([search.state.levels_m, outcome.levels_m[:-1]])
     options, levels = samples.of_options, samples.of_levels
 

@@ -39,9 +39,7 @@ class Roster:
         self._repeats = problem.histories is None and self._end_s <= DAY_S
         self._forced: list[list[float]] = search.forced[:, unit.columns].tolist()
         self._alike = bool(np.isnan(self._forced).all())
-        histories = [
-            (problem.histories or {}).get(pumps[c].id, PumpHistory()) for c in unit.columns
-        ]
+        histories = [problem.history(pumps[c].id) for c in unit.columns]
         self._running_s = [history.running_s for history in histories]
         self._first = tuple(map(self._recall, histories))
         self._states = [[self._first]] + [[] for _ in self._offsets_s]

@@ -8,7 +8,7 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.planning.modes.layout import Choice, Layout
 from milops_rt.planning.modes.probe import Probe
-from milops_rt.site.pieces import Pieces
+from milops_rt.site.schedule import Schedule
 
 _HASH = np.random.default_rng(0).integers(1, 2**45, size=1024)
 _MOST_REMEMBERED = 2**18  # numbers, for each step
@@ -98,9 +98,9 @@ class Samples:
         return [{} for _ in self.probes]
 
 
-def option_weights(layout: Layout, samples: Samples, pieces: Pieces) -> Floats:
+def option_weights(layout: Layout, samples: Samples, schedule: Schedule) -> Floats:
     """A schedule as weights; a throttle between two grid points is shared between them."""
-    choice, steps = layout.choice(pieces.commands), pieces.rows[:, None]
+    choice, steps = layout.choice(schedule.pieces), schedule.rows[:, None]
     weights = np.zeros((len(steps), samples.usable.shape[1]))
     first, variable = layout.first_option[choice.modes], layout.mode_variable[choice.modes]
     last_point = variable * (layout.grid_points - 1)
@@ -113,7 +113,7 @@ def option_weights(layout: Layout, samples: Samples, pieces: Pieces) -> Floats:
     rows = np.arange(len(steps))[:, None]
     weights[rows, below] = 1 - share
     weights[rows, above] += share
-    return pieces.step_means(weights)
+    return schedule.step_means(weights)
 
 
 def choice_from(layout: Layout, samples: Samples, weights: Floats) -> Choice:

@@ -10,7 +10,6 @@ from milops_rt.planning.modes.probe import DEEPEST_M, Probe
 from milops_rt.planning.modes.samples import Effects, Samples
 from milops_rt.planning.modes.twins import twin_options
 from milops_rt.planning.search import Candidate, Search
-from milops_rt.site.pieces import Pieces
 from milops_rt.site.pump_range import TRICKLE_M3S
 
 _NEGLIGIBLE_M = 1e-4
@@ -49,10 +48,9 @@ class Sampler:
         """With `keep_modes`, only the speeds of the reference's modes are tried."""
         search, layout, bounds = self._search, self._layout, self._search.bounds
         steps, options, tanks = len(reference.commands), len(layout.option_mode), self._tanks
-        pieces = Pieces.of(search.problem, reference.commands, reference.switches)
-        choice = layout.choice(pieces.prevailing())
-        present = layout.mode_mask(layout.choice(pieces.commands).modes)[:, layout.option_mode]
-        present = np.logical_or.reduceat(present, pieces.firsts)
+        choice = layout.choice(reference.prevailing())
+        present = layout.mode_mask(layout.choice(reference.pieces).modes)[:, layout.option_mode]
+        present = np.logical_or.reduceat(present, reference.firsts)
         starts_m = np.vstack([search.state.levels_m, reference.outcome.levels_m[:-1]])
         widths = (tanks, bounds.pressure_margins_m.shape[1], len(search.rules.gauges))
         samples = Samples(

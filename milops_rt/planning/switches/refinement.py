@@ -99,7 +99,7 @@ class _Refinement:
         if base.model.integer.any():
             effort = Effort(math.inf, gap=3e-3, node_limit=20, quick=True)
             values = self._search.solve(solver, effort, shares.start()).values
-        return None if values is None else self._search.evaluate_pieces(shares.schedule(values))
+        return None if values is None else self._search.evaluate(shares.schedule(values))
 
     def _retimed(self, best: Candidate, rounds: int) -> Candidate:
         """Each round moves switches for profit, and then mends what the model did not foresee."""
@@ -160,7 +160,7 @@ class _Refinement:
             self._last_trial -= self._surcharge * many
             whole = search.solve(self._solver(base), effort).values
             values = values if whole is None else whole
-        return None if values is None else search.evaluate_pieces(timing.schedule(values))
+        return None if values is None else search.evaluate(timing.schedule(values))
 
     def _relaxed(self, base: ShareModel, solver: Solver) -> Floats | None:
         values = self._search.relax(solver).values

@@ -14,7 +14,7 @@ from milops_rt.planning.modes.linear import LinearModel
 from milops_rt.planning.modes.milp import ModesMilp
 from milops_rt.planning.modes.samples import mode_throttles
 from milops_rt.planning.search import Search
-from milops_rt.site.pieces import Pieces
+from milops_rt.site.schedule import Schedule
 
 _UNSOUND = 1.0  # days' costs, for a whole step in a mode that sampling ruled out
 
@@ -31,13 +31,10 @@ class ShareModel:
         back_off_m: Floats | float,
     ) -> None:
         self.search, self.layout, self.milp, self.linear = search, layout, milp, linear
-        reference = linear.reference
-        self.pieces = Pieces.of(search.problem, reference.commands, reference.switches)
+        self.reference = reference = linear.reference
         self.shares: Floats = np.add.reduceat(linear.weights, layout.first_option, axis=1)
         """The reference's, by step and mode."""
-        self.path_m = self.pieces.path_m(
-            search.state.levels_m, reference.outcome, reference.switches
-        )
+        self.path_m = reference.path_m(search.state.levels_m, reference.outcome)
         """The reference's levels at the start of each piece, and at the end."""
         milp.update(search, self._for_shares(), back_off_m)
         milp.hold_full_tanks(linear, np.zeros(linear.choice.modes.shape, dtype=bool))
@@ -55,16 +52,16 @@ class ShareModel:
         r, c = np.nonzero(matrix)
         self.model.add_terms(rows[r], columns[c], matrix[r, c])
 
-    def with_speeds(self, on: Pieces, values: Floats) -> Pieces:
+    def with_speeds(self, on: Schedule, values: Floats) -> Schedule:
         """From which links are on, to commands at the speeds of a solution."""
         layout = self.layout
         throttles = mode_throttles(layout, self.linear.samples, self.milp.weights(values))
-        modes = layout.choice(on.commands).modes
-        return on.with_commands(on.commands * layout.speeds(throttles[on.rows[:, None], modes]))
+        modes = layout.choice(on.pieces).modes
+        return on.with_pieces(on.pieces * layout.speeds(throttles[on.rows[:, None], modes]))
 
     def _for_shares(self) -> LinearModel:
         """Pressures do not average over a step, and a swing at a switch gets rows of its own."""
-        linear, outcome, firsts = self.linear, self.linear.reference.outcome, self.pieces.firsts
+        linear, outcome, firsts = self.linear, self.linear.reference.outcome, self.reference.firsts
         by_option = linear.of_options.pressures_m
         present_m = np.einsum("ko,kon->kn", linear.weights, by_option)
         ends_m = np.stack([linear.starts_m, outcome.levels_m])

@@ -14,8 +14,7 @@ from milops_rt.planning.blocks.weights import DAY_COST
 from milops_rt.planning.modes.layout import Layout
 from milops_rt.planning.switches.share_model import ShareModel
 from milops_rt.site.model import Site
-from milops_rt.site.pieces import Pieces, grid_times_s
-from milops_rt.site.problem import PumpHistory
+from milops_rt.site.schedule import Schedule, grid_times_s
 
 _SWINGS = 0.1  # of a tank's band in a step: a station that does less needs no rows
 _SWING_PER_M = 1.0  # below the harm of a breach, as these rows allow for the worst order
@@ -30,13 +29,9 @@ class Shares:
         held = ~free[layout.mode_station]
         model.lower[base.milp.modes[:, held]] = base.shares[:, held]
         model.upper[base.milp.modes[:, held]] = base.shares[:, held]
-        on, histories = base.pieces.commands > 0, base.search.problem.histories
-        self._first = on[-1 if histories is None else 0].copy()
-        """Which links are on before the first step."""
-        self._pasts = [(histories or {}).get(pump.id, PumpHistory()) for pump in site.pumps]
-        if histories is not None:
-            self._first[: len(site.pumps)] = [past.on for past in self._pasts]
-        self._last_on = on[np.append(base.pieces.firsts[1:], len(on)) - 1]
+        on, self._first = base.reference.pieces > 0, base.reference.on_before(site)
+        self._pasts = [base.search.problem.history(pump.id) for pump in site.pumps]
+        self._last_on = on[np.append(base.reference.firsts[1:], len(on)) - 1]
         self._ends: dict[int, Ints] = {}
         self._on: dict[int, Ints] = {}
         for s in np.flatnonzero(free & limited_stations(site, layout)).tolist():
@@ -53,15 +48,17 @@ class Shares:
             values[columns] = self._last_on[:, link]
         return values
 
-    def schedule(self, values: Floats) -> Pieces:
-        problem, layout, reference = self._search.problem, self._layout, self.base.pieces
+    def schedule(self, values: Floats) -> Schedule:
+        problem, layout, reference = self._search.problem, self._layout, self.base.reference
         placed = {s: self._place(s, values) for s in np.flatnonzero(self._free).tolist()}
         times_s = np.unique(np.hstack([reference.offsets_s, *(t for t, _ in placed.values())]))
         on = reference.at(times_s) > 0
         for s, (own_s, states) in placed.items():
             links = layout.column_station == s
             on[:, links] = states[np.searchsorted(own_s, times_s, side="right") - 1][:, links]
-        return self.base.with_speeds(Pieces.from_times(problem, times_s, on.astype(float)), values)
+        return self.base.with_speeds(
+            Schedule.from_times(problem, times_s, on.astype(float)), values
+        )
 
     def _one_change_a_step(self, s: int) -> None:
         """`share[k] ≤ ends[k−1] + ends[k]`, and `Σ on = Σ count × ends` for each group of pumps."""
@@ -97,7 +94,7 @@ class Shares:
         """A tank has room for a step's falling modes to come first, and for its rising ones."""
         base, layout, bounds = self.base, self._layout, self._search.bounds
         model, usable = base.model, base.model.upper[base.milp.modes] > 0
-        moved_m = np.diff(base.path_m[[*base.pieces.firsts, -1]], axis=0)
+        moved_m = np.diff(base.path_m[[*base.reference.firsts, -1]], axis=0)
         for t, band_m in enumerate(
             (np.minimum(bounds.high_m, bounds.top_m) - bounds.low_m).tolist()
         ):

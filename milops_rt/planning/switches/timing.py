@@ -16,8 +16,7 @@ from milops_rt.limits.weights import (
 from milops_rt.network.model import DAY_S
 from milops_rt.planning.blocks.weights import DAY_COST
 from milops_rt.planning.switches.share_model import ShareModel
-from milops_rt.site.pieces import Pieces, grid_times_s
-from milops_rt.site.problem import PumpHistory
+from milops_rt.site.schedule import Schedule, grid_times_s
 from milops_rt.solvers.model import INF
 
 _FELT = 0.01  # of a tank's height in a step: a switch that does less cannot turn it
@@ -45,7 +44,7 @@ class Timing:
         self, base: ShareModel, radius_s: float, toll: float, random: np.random.Generator
     ) -> None:
         """`toll` is the price of moving a switch, against that of pumping for as long."""
-        self.base, self._search, self._pieces = base, base.search, base.pieces
+        self.base, self._search, self._reference = base, base.search, base.reference
         self._grain_s = base.search.site.switch_s
         self._list_events(random)
         self._shifts = shifts = self._list_shifts()
@@ -88,7 +87,7 @@ class Timing:
         model.integer[self.columns] = True
         return bool((np.abs(grains - grains.round()) > 1e-4).any())
 
-    def schedule(self, values: Floats) -> Pieces:
+    def schedule(self, values: Floats) -> Schedule:
         problem, shifts = self._search.problem, self._shifts
         moved_s = np.bincount(shifts.event, values[self.columns].round(), len(self._times_s))
         times_s = grid_times_s(problem, self._times_s + moved_s * self._grain_s, self._grain_s)
@@ -99,24 +98,17 @@ class Timing:
         order = np.argsort(times_s, kind="stable")
         states = _toggled(first, self._links[order]).astype(float)
         return self.base.with_speeds(
-            Pieces.from_times(problem, np.append(0, times_s[order]), states), values
+            Schedule.from_times(problem, np.append(0, times_s[order]), states), values
         )
 
     def _list_events(self, random: np.random.Generator) -> None:
         """Each start, stop, opening and closing. Those of one moment come in a random order."""
-        layout, site, histories = (
-            self.base.layout,
-            self._search.site,
-            self._pieces.problem.histories,
-        )
-        on = self._pieces.commands > 0
-        before = on[-1 if histories is None else 0].copy()
-        if histories is not None:
-            before[: len(site.pumps)] = [histories.get(p.id, PumpHistory()).on for p in site.pumps]
+        layout, on = self.base.layout, self._reference.pieces > 0
+        before = self._reference.on_before(self._search.site)
         pieces, links = np.nonzero(on != np.vstack([before, on[:-1]]))
         order = np.lexsort((random.random(len(links)), pieces))
         self._at, self._links = pieces[order], links[order]
-        self._times_s = self._pieces.offsets_s[self._at].astype(float)
+        self._times_s = self._reference.offsets_s[self._at].astype(float)
         self._states = _toggled(before, self._links)
         self._coins = random.random(len(links)) < 0.5
         self._stations = layout.column_station[self._links]
@@ -124,12 +116,12 @@ class Timing:
         self._before, self._after = modes[events, self._stations], modes[events + 1, self._stations]
 
     def _list_shifts(self) -> _Shifts:
-        problem, pieces = self._search.problem, self._pieces
-        steps = pieces.rows[self._at]
+        problem, reference = self._search.problem, self._reference
+        steps = reference.rows[self._at]
         into_s = self._times_s - problem.offsets_s[steps]
         edge = np.flatnonzero((into_s == 0) & ((steps > 0) | (problem.histories is None)))
         event = np.append(np.arange(len(steps)), edge)
-        piece = np.append(self._at, (self._at[edge] - 1) % len(pieces.rows) + 1)
+        piece = np.append(self._at, (self._at[edge] - 1) % len(reference.rows) + 1)
         later = np.arange(len(event)) < len(steps)
         steps = np.append(steps, (steps[edge] - 1) % len(problem.steps))
         into_s = np.append(into_s, problem.durations_s[steps[~later]])
@@ -195,12 +187,12 @@ class Timing:
         base.add_matrix(rows, self.columns, slopes)
 
     def _ends(self) -> Ints:
-        return np.append(self._pieces.firsts[1:], len(self._pieces.rows))
+        return np.append(self._reference.firsts[1:], len(self._reference.rows))
 
     def _rates_before_m(self, gains_m: Floats) -> Floats:
         """By shift and tank: the rise in one grain, just before the switch."""
         shifts = self._shifts
-        rates_m = np.diff(self.base.path_m, axis=0) / self._pieces.durations_s[:, None]
+        rates_m = np.diff(self.base.path_m, axis=0) / self._reference.durations_s[:, None]
         at_start = (shifts.into_s == 0).astype(int)
         together = (shifts.step[:, None] == shifts.step) & (shifts.piece[:, None] == shifts.piece)
         sooner = np.tri(len(at_start), k=-1)
@@ -230,7 +222,7 @@ class Timing:
         """Pairs of events, and how much further apart they must move. −1 is one of the past."""
         problem, pump = self._search.problem, self._search.site.pumps[link]
         events = np.flatnonzero(self._links == link).tolist()
-        history = (problem.histories or {}).get(pump.id, PumpHistory())
+        history = problem.history(pump.id)
         last = (-1, -history.unchanged_for_s)
         if events and problem.histories is None:
             last = (events[-1], self._times_s[events[-1]] - problem.durations_s.sum())
@@ -241,7 +233,7 @@ class Timing:
             gaps = [(*last, pump.min_rest_s if on else pump.min_run_s)]
             if on and 0 < (most := pump.max_starts_per_day or 0) <= len(starts):
                 gaps.append((*starts[-most], DAY_S))
-            if np.isnan(self._search.forced[self._pieces.rows[self._at[event]], link]):
+            if np.isnan(self._search.forced[self._reference.rows[self._at[event]], link]):
                 spacings += [
                     (other, event, least_s - (time_s - then_s))
                     for other, then_s, least_s in gaps
