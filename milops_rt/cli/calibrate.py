@@ -1,6 +1,7 @@
 """`milops-rt calibrate`."""
 
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +9,8 @@ import typer
 
 from milops_rt.cli.history_options import BilledKwh, Days, HistoryPath, Start, read_history
 from milops_rt.cli.options import LIMIT_BREACHED, AsJson, ConfigPath, Overrides
+
+_CHECKED_DAYS = 28  # the last, over which the fitted model is retraced
 
 
 def calibrate(
@@ -25,6 +28,7 @@ def calibrate(
     """Fit the network file to a historian's export."""
     from milops_rt.cli.calibrate_output import print_calibration
     from milops_rt.cli.output import print_json, require_outputs
+    from milops_rt.cli.replay_output import showing_progress
     from milops_rt.commissioning.calibrated_file import write_calibrated
     from milops_rt.commissioning.calibration_json import calibration_json
     from milops_rt.logs import configure_logging
@@ -34,7 +38,9 @@ def calibrate(
     configure_logging(logging.WARNING)
     site = load_site(config, overrides or ())
     require_outputs(site, [output], [config, history])
-    fitted = fit(site, read_history(site, history, start, days), billed_kwh)
+    with showing_progress("calibrate", ["fit"]) as progress:
+        recorded = read_history(site, history, start, days)
+        fitted = fit(site, recorded, billed_kwh, partial(progress, "fit"), _CHECKED_DAYS)
     write_calibrated(site.config.network.inp, site.network, fitted.site.network, output)
     found = {"output": str(output), **calibration_json(site, fitted)}
     (print_json if as_json else print_calibration)(found)

@@ -8,13 +8,10 @@ from rich import box
 from rich.table import Column, Table
 
 from milops_rt.cli.output import console
+from milops_rt.estimation.calibration.parameters import PARAMETER_NAMES
 
-_KINDS = {
-    "pump_head": "Head of pump",
-    "pump_efficiency": "Efficiency of pump",
-    "roughness": "Head loss in pipes of",
-    "demand": "Demand near",
-    "reservoir_head": "Head of reservoir",
+_KINDS = {kind: name.capitalize() for kind, name in PARAMETER_NAMES.items()} | {
+    "reservoir_head": "Head of reservoir"
 }
 
 
@@ -38,12 +35,26 @@ def print_calibration(found: dict[str, Any]) -> None:
     if found["changes"]:
         out.print(changes)
     out.print("\n".join([*_undetermined(found), *found["notes"]]), soft_wrap=True)
+    for defect in found["defects"]:
+        out.print(f"Found: {defect['message']}.", style="yellow", soft_wrap=True)
+    if found["unexplained"]:
+        lead = (
+            "No parameter explains these errors. Look for leaks, demand that the file's patterns "
+            "do not follow, a shut valve or a faulty meter:"
+        )
+        out.print("\n  ".join([lead, *found["unexplained"]]), style="yellow", soft_wrap=True)
     for line in found["suspects"]:
         out.print(f"Suspect: {line}.", style="yellow", soft_wrap=True)
     if found["objections"]:
         lead = "Even so, the model reproduces the recorded operation badly."
         out.print("\n  ".join([lead, *found["objections"]]), style="red", soft_wrap=True)
-    out.print(f"Wrote {found['output']}. To use it, set network.inp to it.", soft_wrap=True)
+    if not found["changes"]:
+        advice = "It is a copy of your network file, so keep network.inp as it is."
+    elif found["objections"]:
+        advice = "Settle the points above before you use it."
+    else:
+        advice = "To use it, set network.inp to it."
+    out.print(f"Wrote {found['output']}. {advice}", soft_wrap=True)
 
 
 def _right(*headings: str) -> list[Column]:
@@ -62,7 +73,7 @@ def _headline(found: dict[str, Any]) -> Iterator[str]:
             before, after = error["before"], error["after"]
             yield f"Error in running pumps' {name}: {before}% before, {after}% after."
     if not found["improved"]:
-        yield "The fit predicts those readings no better than the file, so it is not adopted."
+        yield "No fit predicts those better than the file and harms no meter, so none is adopted."
 
 
 def _undetermined(found: dict[str, Any]) -> Iterator[str]:
@@ -70,5 +81,5 @@ def _undetermined(found: dict[str, Any]) -> Iterator[str]:
     for row in found["undetermined"]:
         subjects[row["kind"]].append(row["subject"])
     if subjects:
-        yield "The readings could not determine these, so they rest mostly on the file:"
+        yield "The readings could not determine these, so they are left as in the file:"
     yield from (f"  {_KINDS[kind]} {'; '.join(names)}" for kind, names in subjects.items())

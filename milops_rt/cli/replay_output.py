@@ -1,7 +1,7 @@
 """What `replay` shows in a terminal."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from rich import box
@@ -22,19 +22,21 @@ _MOST_BREACHES = 20
 
 
 @contextmanager
-def showing_progress(command: str = "replay") -> Iterator[Progress]:
+def showing_progress(
+    command: str = "replay", runs: Sequence[str] = ("baseline", "controller")
+) -> Iterator[Progress]:
     errors = console(stderr=True)
     hidden = not errors.is_terminal
     with Bars(console=errors, transient=True, disable=hidden, speed_estimate_period=600) as bars:
-        yield _Progress(bars, command)
+        yield _Progress(bars, command, runs)
 
 
 class _Progress:
     """A bar on a terminal; elsewhere, a line now and then."""
 
-    def __init__(self, bars: Bars, command: str) -> None:
+    def __init__(self, bars: Bars, command: str, runs: Sequence[str]) -> None:
         self._bars, self._errors, self._command = bars, bars.console, command
-        self._tasks = {run: bars.add_task(run, total=1) for run in ("baseline", "controller")}
+        self._tasks = {run: bars.add_task(run, total=1) for run in runs}
         self._first: dict[str, tuple[float, float]] = {}
         self._line_due_s, self._advised = time.monotonic() + _LINE_EVERY_S, False
 

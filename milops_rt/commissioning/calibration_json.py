@@ -1,6 +1,7 @@
 """What `calibrate` found, in the network file's units."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,22 +17,29 @@ from milops_rt.site.model import Site
 
 
 def calibration_json(site: Site, fitted: Fitted) -> dict[str, Any]:
-    calibration, history = fitted.calibration, fitted.retraced.history
+    """Errors after are those of the file that is written: as before, unless the fit is adopted."""
+    calibration, history = fitted.calibration, fitted.history
     found, adopted = agreement(fitted.retraced), calibration.improved
+    errors = [e if adopted else replace(e, after=e.before) for e in calibration.errors]
     return {
         "improved": adopted,
         "start": local_time(site, history.start),
         "end": local_time(site, history.end),
         "held_back_days": [day.isoformat() for day in calibration.held_back_days],
-        "pump_flow_error_percent": _pumps_error(calibration.errors, "pump_flow"),
-        "pump_power_error_percent": _pumps_error(calibration.errors, "pump_power"),
-        "errors": [_error(site, error) for error in calibration.errors],
+        "pump_flow_error_percent": _pumps_error(errors, "pump_flow"),
+        "pump_power_error_percent": _pumps_error(errors, "pump_power"),
+        "errors": [_error(site, error) for error in errors],
         "changes": list(_changes(site, fitted)),
         "undetermined": [
             {"kind": e.kind, "subject": e.subject}
             for e in calibration.estimates
             if not e.determined
         ],
+        "defects": [
+            {"kind": d.kind, "subject": d.subject, "factor": d.factor, "message": d.message}
+            for d in calibration.defects
+        ],
+        "unexplained": list(calibration.unexplained),
         "suspects": [suspect.message for suspect in calibration.suspects],
         "agreement_percent": agreement_json(found),
         "objections": found.objections,
@@ -69,7 +77,12 @@ def _error(site: Site, error: MeterError) -> dict[str, Any]:
 def _changes(site: Site, fitted: Fitted) -> Iterator[dict[str, Any]]:
     for estimate in fitted.calibration.estimates:
         factor = fitted.parameters.factor(estimate.kind, estimate.subject)
-        if factor != 1:
+        follows_head = (  # which keeps the power of a pump without a meter as it was
+            estimate.kind == "pump_efficiency"
+            and not estimate.determined
+            and factor == fitted.parameters.factor("pump_head", estimate.subject)
+        )
+        if factor != 1 and not follows_head:
             yield {
                 "kind": estimate.kind,
                 "subject": estimate.subject,

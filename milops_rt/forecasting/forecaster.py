@@ -63,6 +63,7 @@ class Forecaster:
     def use_model(self, site: Site) -> None:
         """From now on, demand factors in and out apply to this site's network."""
         with self._lock:
+            self._balance = WaterBalance(site.network)
             self._model = (
                 None if site.network is self.site.network else ModelDemand(self.site, site)
             )

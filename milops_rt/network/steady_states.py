@@ -26,7 +26,7 @@ from milops_rt.network.toolkit import (
 Quantity = Literal["inflow", "pressure", "flow", "power"]
 """Into a tank, in m³/s; at a node, in m; through a link, in m³/s; of a pump, in kW."""
 
-_TRIALS_OPTION, _ACCURACY_OPTION = 0, 1
+_ACCURACY_OPTION = 1
 _TRIALS, _EXTRA_TRIALS, _ACCURACY = 40, 10, 1e-4
 _FRESH_FLOWS = 10
 
@@ -63,7 +63,7 @@ class SteadyStates:
             for index in reversed(project.indices(kind)):
                 project(delete, index)
         project("settimeparam", Time.DURATION, 2**30)
-        project("setoption", _TRIALS_OPTION, _TRIALS)
+        project("setoption", Option.TRIALS, _TRIALS)
         project("setoption", _ACCURACY_OPTION, _ACCURACY)
         project("setoption", Option.EXTRA_TRIALS, _EXTRA_TRIALS)
         self._tanks = [project("getnodeindex", tank.id) for tank in network.tanks]
@@ -78,6 +78,7 @@ class SteadyStates:
         self._roughness = np.array([pipe.roughness for pipe in network.pipes])
         self._head_factors = np.ones(len(self._pumps))
         self._roughness_factors = np.ones(len(self._pipes))
+        self._bores = np.ones(len(self._pipes))
         ways = {
             "inflow": (epanet.EN_getnodevalue, "getnodeindex", NodeValue.DEMAND, units.flow_m3s),
             "pressure": (
@@ -93,9 +94,13 @@ class SteadyStates:
         self._probe_units = np.array([ways[quantity][3] for quantity, _ in probes])
         project("openH")
 
-    def vary(self, head_factors: Floats, roughness_factors: Floats) -> None:
-        """Scale the file's head for each pump, and its roughness for each pipe."""
-        project = self._project
+    def vary(self, head_factors: Floats, roughness_factors: Floats, bores: Floats) -> None:
+        """Scale the file's head for each pump, and its roughness and diameter for each pipe."""
+        project, network = self._project, self._network
+        for n in np.flatnonzero(bores != self._bores).tolist():
+            diameter = float(network.pipes[n].diameter_m * bores[n]) / network.units.diameter_m
+            project("setlinkvalue", self._pipes[n], LinkValue.DIAMETER, diameter)
+        self._bores = bores.copy()
         for n in np.flatnonzero(roughness_factors != self._roughness_factors).tolist():
             roughness = float(self._roughness[n] * roughness_factors[n])
             project("setlinkvalue", self._pipes[n], LinkValue.ROUGHNESS, roughness)
@@ -141,6 +146,13 @@ class SteadyStates:
                 found[row] = [read(handle, index, value)[1] for read, index, value in self._probes]
             applied = None if np.isnan(found[row]).any() else states
         return np.asarray(found * self._probe_units)
+
+    def pipe_flows_m3s(self) -> Floats:
+        """At the last moment that was solved."""
+        flows = np.array(self._project("getlinkvalues", LinkValue.FLOW))
+        return np.asarray(
+            flows[np.array(self._pipes, dtype=int) - 1] * self._network.units.flow_m3s
+        )
 
     def _own_pattern(self, number: int, junctions: Collection[str], pattern: str | None) -> int:
         project, name = self._project, f"~milops-class-{number}"

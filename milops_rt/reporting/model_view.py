@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from milops_rt.estimation.calibration.result import Estimate
+from milops_rt.estimation.calibration.result import ParameterEstimate
 from milops_rt.estimation.learning.comparison import Comparison
 from milops_rt.estimation.learning.summary import ModelSummary
 from milops_rt.reporting import charts
@@ -43,7 +43,7 @@ class ModelView:
     """Meters that have no chart: those that the model predicts best."""
 
     @staticmethod
-    def change(estimate: Estimate) -> str:
+    def change(estimate: ParameterEstimate) -> str:
         """From the network file."""
         if estimate.factor == 1 and not estimate.determined:
             return "not known"

@@ -59,7 +59,8 @@ def _levels_m(retraced: Retraced) -> Floats:
 def _notes(fitted: Fitted) -> Iterator[str]:
     retraced, calibration = fitted.retraced, fitted.calibration
     if not calibration.improved:
-        yield "Calibration predicted no better than the network file, which is used as it is."
+        yield "No fit did better than the network file without harm, so it is used as it is."
+    yield from (f"The calibrated model holds that {d.message}." for d in calibration.defects)
     yield from (suspect.message for suspect in calibration.suspects)
     if fitted.billed_factor is not None:
         yield f"Unmetered energy is scaled by {fitted.billed_factor:.3f} to match the bill."

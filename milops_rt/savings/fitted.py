@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from datetime import timedelta
 
 from milops_rt.errors import InputError
 from milops_rt.estimation.calibration.applying import learned_site
@@ -14,10 +15,12 @@ from milops_rt.savings.retracing import Retraced, retrace
 from milops_rt.site.model import Site
 
 _BILLED_TO_MODELLED = (0.7, 1.7)
+_FITTING = 0.4  # of the work
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
+    history: History
     calibration: Calibration
     parameters: Parameters
     """Those in force: the fit's if they predict the held-back readings better than the file."""
@@ -32,19 +35,26 @@ def fit(
     history: History,
     billed_kwh: float | None = None,
     progress: Callable[[float], None] = lambda share: None,
+    retraced_days: int | None = None,
 ) -> Fitted:
+    """With `retraced_days`, only the last so many are retraced, unless a bill needs them all."""
+    retraced_from = history.start
+    if retraced_days and billed_kwh is None:
+        retraced_from = max(history.start, site.step_start(history.end - timedelta(retraced_days)))
+    progress(0.0)
     try:
-        calibration = calibrate(site, observations(history))
+        calibration = calibrate(site, observations(history), lambda done: progress(_FITTING * done))
     except InputError as error:
         raise InputError(f"{history.source}: {error}") from None
     parameters = calibration.parameters if calibration.improved else Parameters()
     learned = learned_site(site, parameters)
-    retraced, factor = retrace(learned, history, progress), None
+    days, factor = history.between(retraced_from, history.end), None
+    retraced = retrace(learned, days, lambda done: progress(_FITTING + (1 - _FITTING) * done))
     if billed_kwh is not None:
         parameters, factor = _matching_bill(site, parameters, retraced, billed_kwh)
         learned = learned_site(site, parameters)
         retraced = retrace(learned, history)
-    return Fitted(calibration, parameters, learned, retraced, factor)
+    return Fitted(history, calibration, parameters, learned, retraced, factor)
 
 
 def _matching_bill(

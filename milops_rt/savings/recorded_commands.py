@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from milops_rt.arrays import Floats
-from milops_rt.estimation.calibration.observations import Key
-from milops_rt.estimation.calibration.valve_settings import SETTING, working_settings
+from milops_rt.estimation.calibration.observations import SETTING, Key, working_settings
 from milops_rt.historian.history import INTERVAL_S, History
 from milops_rt.network.model import CLOSED, OPEN, Link, Network, Pipe, Pump, Valve
 from milops_rt.site.model import Site

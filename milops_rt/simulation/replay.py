@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Literal
 
 from milops_rt.arrays import Floats
 from milops_rt.forecasting.demand.recorded import RecordedDemand
@@ -18,8 +17,8 @@ from milops_rt.simulation.imperfections import Imperfections
 from milops_rt.simulation.study import Study, default_start
 from milops_rt.site.model import Site
 
-Progress = Callable[[Literal["baseline", "controller"], float], None]
-"""Told the share that is done of each of the two runs."""
+Progress = Callable[[str, float], None]
+"""Told the share that is done of each run, such as "baseline" and "controller"."""
 
 
 def replay(

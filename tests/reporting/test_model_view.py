@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from milops_rt.control.overview import Overview
-from milops_rt.estimation.calibration.result import Estimate
+from milops_rt.estimation.calibration.result import ParameterEstimate
 from milops_rt.estimation.learning.comparison import Comparison
 from milops_rt.estimation.learning.summary import ModelSummary, PumpWear
 from milops_rt.reporting.operator_page import render_page
@@ -18,8 +18,10 @@ TIMES_S = MIDNIGHT.timestamp() - 3600 * np.arange(3.0)[::-1]
 
 
 def wear(pump, head, efficiency, cost, known=True):
-    head = Estimate("pump_head", pump, head, 0.004, known)
-    return PumpWear(pump, head, Estimate("pump_efficiency", pump, efficiency, 0.01, known), cost)
+    head = ParameterEstimate("pump_head", pump, head, 0.004, known)
+    return PumpWear(
+        pump, head, ParameterEstimate("pump_efficiency", pump, efficiency, 0.01, known), cost
+    )
 
 
 def comparison(signal, subject, measured, error):
@@ -31,8 +33,8 @@ MODEL = ModelSummary(
     MIDNIGHT,
     (wear("335", 0.925, 0.9, 8227.4), wear("10", 1.0, 1.0, None, known=False)),
     (
-        Estimate("roughness", "30 in", 1.4, 0.02, True),
-        Estimate("demand", "tank 1", 0.9, 0.05, True),
+        ParameterEstimate("roughness", "30 in", 1.4, 0.02, True),
+        ParameterEstimate("demand", "tank 1", 0.9, 0.05, True),
     ),
     (
         comparison("level", "1", 0.36, 0.03048),

@@ -62,6 +62,8 @@ def _alterations(site: Site, parameters: Parameters) -> Alterations:
             for group in demand_groups(site)
             for junction in group.junctions
         },
+        tank_area=parameters.tank_area,
+        bore=parameters.bore,
         reservoir_head_m={
             source.id: source.head_m
             + rise_m / (fmean(network.patterns.get(source.pattern or "", (1.0,))) or 1.0)

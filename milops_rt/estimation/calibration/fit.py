@@ -12,7 +12,7 @@ from milops_rt.estimation.calibration.noise import (
 )
 from milops_rt.estimation.calibration.parameters import Kind
 from milops_rt.estimation.calibration.predicting import Predictor
-from milops_rt.estimation.calibration.regression import NO_PRIOR, Prior, Solution, loss, regress
+from milops_rt.estimation.calibration.regression import NO_PRIOR, Prior, Regression, loss, regress
 from milops_rt.estimation.calibration.spells import brim_m
 
 _PRIORS: dict[Kind, tuple[float, float, float, float]] = {
@@ -20,11 +20,15 @@ _PRIORS: dict[Kind, tuple[float, float, float, float]] = {
     "pump_efficiency": (0.09, 0.0, 0.5, 1.15),
     "roughness": (0.2, 0.25, 0.5, 4.0),
     "demand": (0.12, 0.2, 0.4, 2.5),
+    "tank_area": (0.5, 0.0, 0.1, 8.0),
+    "bore": (0.5, 0.0, 0.05, 1.0),
 }
 """The spread of a logarithm, alone and with all of its kind; then the bounds of the factor."""
 _METER_GAIN, _GAUGE_OFFSET_M = 0.015, 0.5
 _STRAIGHT = 0.5  # of a prior's spread: a step up to this leaves the slopes as they were
 _SETTLED = 0.03
+_WIDEST = 0.35  # of the spreads that those two go by
+_HELD_VARIANCE = 1e-10
 _MOST_STEPS, _MOST_SLOPES = 5, 3
 _STEEP = 1.5
 _BENT = 0.07  # of the distance that a level moved
@@ -34,10 +38,13 @@ _ODD_SPELL = 4.0  # times the median spell's error
 class Fit:
     """Unknowns are the parameters, then each meter's own small bias, then any in `extra`."""
 
-    def __init__(self, predictor: Predictor, start: Floats) -> None:
-        self.predictor, self.start, self.point = predictor, start, start
-        predictor.settle_unreported(start)
-        self.predicted = predictor.predict(start)
+    def __init__(self, predictor: Predictor, start: Floats, guess: Floats | None = None) -> None:
+        """`start` is the model in force, from which it sets out unless there is a `guess`."""
+        self.predictor, self.start, self.point = predictor, start, start if guess is None else guess
+        self.held = np.zeros(len(start), dtype=bool)
+        """The parameters that stay where they are."""
+        predictor.settle_unreported(self.point)
+        self.predicted = predictor.predict(self.point)
         self.sound = predictor.telling() & self._steady()[:, None]
         """The readings that describe a steady state."""
         self._slopes_left = _MOST_SLOPES
@@ -61,7 +68,7 @@ class Fit:
         used = used & ~np.isnan(self.predicted)
         return Whitener(times_s, used, self._errors * self._steepness, self.by_demand, self._whims)
 
-    def linear(self, whitener: Whitener) -> tuple[Solution, Floats]:
+    def linear(self, whitener: Whitener) -> tuple[Regression, Floats]:
         """The best point of the linearised model, and the whitened slopes of all unknowns."""
         others, spreads = self._other_effects()
         targets = self.residuals + self.slopes @ self.point
@@ -71,15 +78,15 @@ class Fit:
         self.biases = others @ solution.point[len(self.point) :]
         return solution, white[:, :, :-1]
 
-    def descend(self, used: Bools) -> Solution:
+    def descend(self, used: Bools) -> Regression:
         """Gauss-Newton steps, each checked in EPANET and halved if it does not pay."""
         whitener = self.whitener(used)
         prior = self.prior(whitener.used)
-        spreads, precision = np.sqrt(prior.covariance.diagonal()), np.linalg.inv(prior.covariance)
+        spreads = np.minimum(np.sqrt(prior.covariance.diagonal()), _WIDEST)
+        spreads[self.held] = np.inf
 
         def cost(point: Floats, predicted: Floats) -> float:
-            off = point - prior.centre
-            return self.misfit(whitener, predicted) + float(off @ precision @ off) / 2
+            return self.misfit(whitener, predicted) + prior.cost(point)
 
         for _ in range(_MOST_STEPS):
             if (
@@ -89,7 +96,7 @@ class Fit:
                 self._linearise()
                 whitener = self.whitener(used)
             solution, least = self.linear(whitener)[0], cost(self.point, self.predicted)
-            step = solution.point[: len(self.point)] - self.point
+            step = (solution.point[: len(self.point)] - self.point) * ~self.held
             if (abs(step) < _SETTLED * spreads).all():
                 break
             for share in (1.0, 0.5, 0.2):
@@ -104,7 +111,13 @@ class Fit:
 
     def move_to(self, point: Floats) -> None:
         if not np.allclose(point, self.point):
-            self.point, self.predicted = point, self.predictor.predict(point)
+            self.predicted = self.predictor.predict(point)
+        self.point = point
+
+    def hold(self, which: Bools, values: Floats) -> None:
+        self.held = self.held | which
+        self._slopes_left = max(self._slopes_left, 1)
+        self.move_to(np.where(which, values, self.point))
 
     def reconsider_unreported(self) -> None:
         """With the model fitted, a wrong guess at a link's state stands out."""
@@ -161,7 +174,11 @@ class Fit:
             links[k, head] = felt[k]
         together = np.outer(shared * felt, shared * felt) * (kinds[:, None] == kinds)
         covariance = links @ (np.diag(alone**2) + together) @ links.T
-        return Prior(np.where(felt, 0.0, self.start), covariance, np.log(low), np.log(high))
+        covariance = covariance * np.outer(~self.held, ~self.held) + np.diag(
+            _HELD_VARIANCE * self.held
+        )
+        centre = np.where(self.held, self.point, np.where(felt, 0.0, self.start))
+        return Prior(centre, covariance, np.log(low), np.log(high))
 
     def other_spreads(self) -> Floats:
         return self._other_effects()[1]

@@ -1,6 +1,6 @@
 """Calibration: fit the parameters to some spells, and judge them on those held back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import date, datetime
 
@@ -8,12 +8,18 @@ import numpy as np
 
 from milops_rt.arrays import Bools, Floats
 from milops_rt.errors import InputError
+from milops_rt.estimation.calibration.defects import described, fit_with_defects
 from milops_rt.estimation.calibration.fit import Fit
 from milops_rt.estimation.calibration.observations import Observations
-from milops_rt.estimation.calibration.parameters import Kind, Parameters
+from milops_rt.estimation.calibration.parameters import PARAMETER_NAMES, Parameters
 from milops_rt.estimation.calibration.predicting import Predictor
-from milops_rt.estimation.calibration.regression import Solution
-from milops_rt.estimation.calibration.result import Calibration, Estimate, MeterError, Suspect
+from milops_rt.estimation.calibration.restraint import Restraint, restrain
+from milops_rt.estimation.calibration.result import (
+    Calibration,
+    MeterError,
+    ParameterEstimate,
+    Suspect,
+)
 from milops_rt.estimation.calibration.spells import LONGEST_S, Spells, find_spells
 from milops_rt.estimation.calibration.stuck import stuck_meters
 from milops_rt.estimation.calibration.suspects import (
@@ -22,6 +28,7 @@ from milops_rt.estimation.calibration.suspects import (
     outdated,
     untouched,
 )
+from milops_rt.estimation.calibration.wording import meter_name
 from milops_rt.site.model import Site
 
 _MOST_SPELLS = 600
@@ -30,11 +37,18 @@ _WORK = 15_000_000
 _DAYS_IN_TURN, _HOURS_IN_TURN = 4, 5  # one of so many is held back; five does not divide a day
 _LEAST_GAIN, _LEAST_GAIN_SHARE = 1.0, 0.02
 _LEAST_MOVE = 0.005
-_ALIKE: dict[Kind, float] = {"pump_head": 0.008, "pump_efficiency": 0.015}
-_DETERMINED = 0.6  # of the prior's spread
+_UNEXPLAINED = {"pressure": 1.0, "level": 0.4, "pump_flow": 0.05, "pump_power": 0.05}
+"""An error that is worth a sentence: in metres of pressure, or as a share of the usual reading."""
+_UNEXPLAINED_FLOW, _LEAST_JUDGED = 0.08, 6
 
 
-def calibrate(site: Site, observations: Observations) -> Calibration:
+Progress = Callable[[float], None]
+"""Told the share of the work that is done."""
+
+
+def calibrate(
+    site: Site, observations: Observations, progress: Progress = lambda share: None
+) -> Calibration:
     """Fit the site's own file. Every fourth day is held back, or every fifth hour of fewer days."""
     spells = find_spells(site.network, observations)
     if len(spells) < 2:
@@ -42,7 +56,7 @@ def calibrate(site: Site, observations: Observations) -> Calibration:
             "The readings hold no two stretches of ten minutes or more with every tank's level "
             "and no pump switching. Give all levels and pump statuses, at least once an hour."
         )
-    found = _fit_with_days_held_back(site, spells)
+    found = _fit_with_days_held_back(site, spells, progress)
     cuts_s = [s.since_s for s in found.suspects if s.kind == "burst" or s.signal == "level"]
     if found.errors or not cuts_s:
         return found
@@ -52,16 +66,16 @@ def calibrate(site: Site, observations: Observations) -> Calibration:
         return found
     until = datetime.fromtimestamp(min(cuts_s), site.clock.zone)
     note = f"Only the readings before {until:%Y-%m-%d %H:%M} were used, because of a suspect."
-    again = _fit_with_days_held_back(site, sound)
+    again = _fit_with_days_held_back(site, sound, lambda share: progress(1.0))
     return replace(again, suspects=found.suspects, notes=(*again.notes, note))
 
 
-def _fit_with_days_held_back(site: Site, spells: Spells) -> Calibration:
+def _fit_with_days_held_back(site: Site, spells: Spells, progress: Progress) -> Calibration:
     spells = spells.thinned(affordable_spells(site, _WORK, _MOST_SPELLS))
     dates = [datetime.fromtimestamp(t, site.clock.zone).date() for t in spells.middles_s.tolist()]
     days = sorted(set(dates))[_DAYS_IN_TURN - 1 :: _DAYS_IN_TURN]
     held_back = np.array([day in days for day in dates]) if days else held_back_hours(spells)
-    return fit_spells(site, spells, held_back, held_back_days=days)
+    return fit_spells(site, spells, held_back, held_back_days=days, progress=progress)
 
 
 def affordable_spells(site: Site, work: int, most: int) -> int:
@@ -92,59 +106,51 @@ def fit_spells(
     start: Parameters | None = None,
     known: Sequence[Suspect] = (),
     held_back_days: Sequence[date] = (),
+    progress: Progress = lambda share: None,
 ) -> Calibration:
     """From `start`, with the suspects of earlier fits. `site` holds the file's own network."""
-    predictor, start = Predictor(site, spells), start or Parameters()
+    start = start or Parameters()
+    predictor = Predictor(site, spells, start.defects)
     fit = Fit(predictor, predictor.point(start))
     training, stuck = ~held_back[:, None], list(stuck_meters(predictor, fit.predicted))
     known = [suspect for suspect in known if suspect.kind != "stuck"]
 
-    used = fit.sound & untouched(predictor, [*stuck, *known])
-    fit.descend(used & training)
-    fit.reconsider_unreported()
-    fit.learn_noise(used)
+    progress(0.2)
+    sound = untouched(predictor, [*stuck, *known])
+    fit, rivals = fit_with_defects(fit, sound, training)
+    progress(0.6)
+    predictor, used = fit.predictor, fit.sound & sound
     used &= ~fit.odd_spells(used)[:, None]
     fit.descend(used & training)
     found, changed = investigate(fit, used)
     used &= untouched(predictor, found) & ~outdated(predictor, changed)[:, None]
-    solution = fit.descend(used & training)
-    fit.move_to(_twins_kept_equal(predictor, fit.point))
+    progress(0.8)
+    restraint = restrain(fit, used & training, used & ~training)
 
     judge = fit.whitener(used & ~training)
     was, now = fit.misfit(judge, predictor.predict(fit.start)), fit.misfit(judge, fit.predicted)
-    parameters = predictor.parameters(fit.point)
+    parameters, errors = predictor.parameters(fit.point), tuple(_errors(fit, judge.used))
     gain = was - now > max(_LEAST_GAIN, _LEAST_GAIN_SHARE * was)
     moved = bool(np.abs(fit.point - fit.start).max() > _LEAST_MOVE)
+    improved = gain and moved and not restraint.harmed
     return Calibration(
         parameters=parameters,
-        improved=gain and moved,
-        estimates=tuple(_estimates(fit, solution, used & training)),
-        errors=tuple(_errors(fit, judge.used)),
+        improved=improved,
+        estimates=tuple(_estimates(fit, restraint)),
+        errors=errors,
         suspects=(*stuck, *followed_up(fit, known), *found),
         held_back_days=tuple(held_back_days),
-        notes=tuple(_notes(predictor, changed)),
+        notes=(*_restraint_notes(restraint), *_notes(predictor, changed)),
+        defects=tuple(described(parameters if improved else start, rivals)),
+        unexplained=tuple(_unexplained(site, errors, improved=improved)),
     )
 
 
-def _twins_kept_equal(predictor: Predictor, point: Floats) -> Floats:
-    """Equal pumps that have worn alike stay equal, so that they still share the duty."""
-    site, point = predictor.site, point.copy()
-    for group in site.equal_pumps:
-        pumps = [site.pumps[n].id for n in group]
-        weights = [predictor.running(pump).sum() + 1e-9 for pump in pumps]
-        places = [[predictor.names.index((kind, pump)) for pump in pumps] for kind in _ALIKE]
-        if (np.ptp(point[places], axis=1) <= list(_ALIKE.values())).all():
-            point[places] = np.average(point[places], axis=1, weights=weights)[:, None]
-    return point
-
-
-def _estimates(fit: Fit, solution: Solution, used: Bools) -> Iterator[Estimate]:
-    before = np.sqrt(fit.prior(used).covariance.diagonal())
-    after = np.sqrt(solution.covariance.diagonal())
+def _estimates(fit: Fit, restraint: Restraint) -> Iterator[ParameterEstimate]:
     for k, name in enumerate(fit.predictor.names):
         factor = round(float(np.exp(fit.point[k])), 4)
-        determined = bool(after[k] < _DETERMINED * before[k])
-        yield Estimate(*name, factor, round(factor * float(after[k]), 4), determined)
+        uncertainty = round(factor * float(restraint.uncertainties[k]), 4)
+        yield ParameterEstimate(*name, factor, uncertainty, bool(restraint.determined[k]))
 
 
 def _errors(fit: Fit, held_back: Bools) -> Iterator[MeterError]:
@@ -164,6 +170,43 @@ def _errors(fit: Fit, held_back: Bools) -> Iterator[MeterError]:
 
 def _rms(values: Floats) -> float:
     return float(np.sqrt(np.mean(values**2)))
+
+
+def _unexplained(site: Site, errors: Sequence[MeterError], *, improved: bool) -> Iterator[str]:
+    units = site.network.units
+    for error in errors:
+        size = error.after if improved else error.before
+        amount = f"{size / units.pressure_m:.1f} {units.pressure}"
+        if error.signal != "pressure":
+            size = size / error.typical if error.typical else 0.0
+            amount = f"{size:.0%}"
+        if (
+            size > _UNEXPLAINED.get(error.signal, _UNEXPLAINED_FLOW)
+            and error.count >= _LEAST_JUDGED
+        ):
+            name = meter_name(error.signal, error.subject).replace(
+                "the level", "the rise and fall", 1
+            )
+            yield f"{name} is out by {amount}"
+
+
+def _restraint_notes(restraint: Restraint) -> Iterator[str]:
+    for kind, subject in restraint.at_bound:
+        yield (
+            f"The {PARAMETER_NAMES[kind]} {subject} ran to the bound of what is plausible, so it "
+            "is left as it was."
+        )
+    for (kind, subject), meter in restraint.harmful:
+        yield (
+            f"The {PARAMETER_NAMES[kind]} {subject} is left as it was, because fitting it made "
+            f"{_meter(*meter)} worse."
+        )
+    for meter in restraint.harmed:
+        yield f"The fit would make {_meter(*meter)} worse."
+
+
+def _meter(signal: str, subject: str) -> str:
+    return meter_name("level" if signal == "inflow" else signal, subject)
 
 
 def _notes(predictor: Predictor, changed: dict[str, float]) -> Iterator[str]:

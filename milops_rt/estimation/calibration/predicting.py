@@ -1,19 +1,20 @@
 """What the model says each meter showed in each spell, and how that varies with the parameters."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
-from milops_rt.estimation.calibration.circumstances import Circumstances
 from milops_rt.estimation.calibration.groups import (
     ROUGHNESS_EXPONENTS,
     demand_groups,
     pipe_groups,
 )
 from milops_rt.estimation.calibration.observations import Key
-from milops_rt.estimation.calibration.parameters import Kind, Parameters
+from milops_rt.estimation.calibration.parameters import Kind, Name, Parameters
+from milops_rt.estimation.calibration.spell_states import SpellStates
 from milops_rt.estimation.calibration.spells import Spells
 from milops_rt.network.steady_states import Moments, Quantity, SteadyStates
 from milops_rt.site.model import Site
@@ -25,7 +26,7 @@ _PROBES: dict[str, Quantity] = {
     "link_flow": "flow",
     "pump_power": "power",
 }
-_NUDGES: dict[Kind, float] = {"pump_head": 0.02, "roughness": 0.1, "demand": 0.05}
+_NUDGES: dict[Kind, float] = {"pump_head": 0.02, "roughness": 0.1, "demand": 0.05, "bore": -0.03}
 _LEVEL_NUDGE = 0.03  # of a tank's height
 _ROUGH_SHARE, _FAR_BETTER = 0.15, 4.0
 
@@ -33,15 +34,17 @@ _ROUGH_SHARE, _FAR_BETTER = 0.15, 4.0
 class Predictor:
     """A point is the logarithm of each parameter's factor. Predictions are by spell and meter."""
 
-    def __init__(self, site: Site, spells: Spells) -> None:
+    def __init__(self, site: Site, spells: Spells, defects: Sequence[Name] = ()) -> None:
         self.site, self.spells, network = site, spells, site.network
         self.groups, self._pipe_groups = demand_groups(site), pipe_groups(network)
         self._pumps = [pump.id for pump in network.pumps]
-        self.names: list[tuple[Kind, str]] = [("pump_head", pump) for pump in self._pumps]
+        self.names: list[Name] = [("pump_head", pump) for pump in self._pumps]
         self.names += [("pump_efficiency", pump) for pump in self._pumps]
         self.names += [("roughness", name) for name in self._pipe_groups]
         self.names += [("demand", group.name) for group in self.groups]
-        self.circumstances = known = Circumstances(site, spells, self.groups)
+        self.names += defects
+        self._pipes = {pipe.id: n for n, pipe in enumerate(network.pipes)}
+        self.circumstances = known = SpellStates(site, spells, self.groups)
         probed = [key for key in _possible_meters(site) if spells.has(key)]
         self._zones = [zone for zone in known.demand_bases_m3s if spells.has(("demand", zone))]
         self.meters: list[Key] = [*probed, *(("demand", zone) for zone in self._zones)]
@@ -49,6 +52,13 @@ class Predictor:
         probes = [(_PROBES[signal], subject) for signal, subject in probed]
         probes += [("flow", pump) for pump in self._pumps]
         self._model = SteadyStates(network, known.switched, known.gauged, known.classes, probes)
+
+    def including(self, defect: Name) -> "Predictor":
+        """With one more parameter at the end, and guesses of its own at links' states."""
+        other = copy.copy(self)
+        other.names, other.circumstances = [*self.names, defect], copy.copy(self.circumstances)
+        other.circumstances.states = self.circumstances.states.copy()
+        return other
 
     def of_kind(self, kind: Kind) -> Bools:
         return np.array([name[0] == kind for name in self.names], dtype=bool)
@@ -79,7 +89,10 @@ class Predictor:
         return telling
 
     def predict(self, point: Floats, *, metered_demand: bool = False) -> Floats:
-        """With `metered_demand`, each spell's total demand is what its meter showed."""
+        """With `metered_demand`, each spell's total demand is what its meter showed.
+
+        A tank's inflow is given as it is measured: the rise of its level times the file's area.
+        """
         moments = self._moments(point)
         if metered_demand and "total" in self._zones:
             total_m3s = moments.multipliers @ self.circumstances.demand_bases_m3s["total"]
@@ -87,6 +100,18 @@ class Predictor:
             ratios = np.nan_to_num(metered_m3s / np.where(total_m3s > 0, total_m3s, np.nan), nan=1)
             moments = replace(moments, multipliers=moments.multipliers * ratios[:, None])
         return self._solve(point, moments)
+
+    def predict_rows(self, point: Floats, rows: Bools) -> Floats:
+        tables = vars(self._moments(point)).values()
+        return self._solve(point, Moments(*(table[rows] for table in tables)))
+
+    def pipe_flows_m3s(self, point: Floats, rows: Bools) -> Floats:
+        """By spell and pipe."""
+        flows_m3s = []
+        for row in np.flatnonzero(rows):
+            self.predict_rows(point, np.arange(len(rows)) == row)
+            flows_m3s.append(self._model.pipe_flows_m3s())
+        return np.nan_to_num(flows_m3s)
 
     def sensitivities(self, point: Floats, predicted: Floats) -> Floats:
         """By spell, meter and parameter, from forward differences."""
@@ -97,13 +122,15 @@ class Predictor:
                     n = self.meters.index(("pump_power", subject))
                     slopes[:, n, k] = -predicted[:, n]
                 continue
+            if kind == "tank_area":
+                n = self.meters.index(("inflow", subject))
+                slopes[:, n, k] = -predicted[:, n]
+                continue
             rows = self.running(subject) if kind == "pump_head" else np.ones(len(predicted), bool)
             if rows.any():
                 nudged = point + _NUDGES[kind] * (np.arange(len(point)) == k)
-                moments = Moments(*(table[rows] for table in vars(self._moments(nudged)).values()))
-                slopes[rows, :, k] = (self._solve(nudged, moments) - predicted[rows]) / _NUDGES[
-                    kind
-                ]
+                changes = self.predict_rows(nudged, rows) - predicted[rows]
+                slopes[rows, :, k] = changes / _NUDGES[kind]
         return np.nan_to_num(slopes)
 
     def level_sensitivity(self, point: Floats, predicted: Floats, tank: int) -> Floats:
@@ -171,8 +198,13 @@ class Predictor:
         losses, by_group = np.ones(len(network.pipes)), factors[self.of_kind("roughness")]
         for members, factor in zip(self._pipe_groups.values(), by_group, strict=True):
             losses[list(members)] = factor
-        self._model.vary(heads, losses ** ROUGHNESS_EXPONENTS[network.head_loss_formula])
+        bores = np.ones(len(network.pipes))
+        for k in np.flatnonzero(self.of_kind("bore")):
+            bores[self._pipes[self.names[k][1]]] = factors[k]
+        self._model.vary(heads, losses ** ROUGHNESS_EXPONENTS[network.head_loss_formula], bores)
         solved = self._model.solve(moments)
+        for k in np.flatnonzero(self.of_kind("tank_area")):
+            solved[:, self.meters.index(("inflow", self.names[k][1]))] /= factors[k]
         probed, flows_m3s = np.hsplit(solved, [solved.shape[1] - len(self._pumps)])
         for column in np.flatnonzero(self.of_signal("pump_power")).tolist():
             n = self._pumps.index(pump := self.meters[column][1])

@@ -17,6 +17,10 @@ class Prior:
     low: Floats
     high: Floats
 
+    def cost(self, point: Floats) -> float:
+        off = point - self.centre
+        return float(off @ np.linalg.solve(self.covariance, off)) / 2
+
     def with_free(self, spreads: Floats) -> "Prior":
         """With more unknowns: unbounded, independent and centred on zero."""
         size, endless = len(self.centre), np.full(len(spreads), np.inf)
@@ -29,7 +33,7 @@ class Prior:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Regression:
     point: Floats
     covariance: Floats
     errors: Floats
@@ -39,12 +43,12 @@ class Solution:
 NO_PRIOR = Prior(np.zeros(0), np.zeros((0, 0)), np.zeros(0), np.zeros(0))
 
 
-def regress(slopes: Floats, targets: Floats, used: Bools, prior: Prior) -> Solution:
+def regress(slopes: Floats, targets: Floats, used: Bools, prior: Prior) -> Regression:
     """The point at which `slopes @ point` is nearest to `targets`, whose errors are of size one."""
     from scipy.optimize import lsq_linear
 
     if not len(prior.centre):
-        return Solution(prior.centre, prior.covariance, targets)
+        return Regression(prior.centre, prior.covariance, targets)
     a, b, precision = slopes[used], targets[used], np.linalg.inv(prior.covariance)
     weights = np.ones(len(b))
     for _ in range(_REWEIGHTINGS):
@@ -56,7 +60,7 @@ def regress(slopes: Floats, targets: Floats, used: Bools, prior: Prior) -> Solut
         errors = b - a @ point
         size = max(1.0, 1.4826 * float(np.median(np.abs(errors)))) if len(b) else 1.0
         weights = 1 / (1 + (errors / (_WILD * size)) ** 2) / size**2
-    return Solution(point, np.asarray(np.linalg.inv(information)), targets - slopes @ point)
+    return Regression(point, np.asarray(np.linalg.inv(information)), targets - slopes @ point)
 
 
 def loss(errors: Floats) -> float:

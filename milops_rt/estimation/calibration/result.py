@@ -8,7 +8,7 @@ from milops_rt.estimation.calibration.parameters import Kind, Parameters
 
 
 @dataclass(frozen=True)
-class Estimate:
+class ParameterEstimate:
     kind: Kind
     subject: str
     factor: float
@@ -51,13 +51,31 @@ class Suspect:
 
 
 @dataclass(frozen=True)
+class Defect:
+    """A tank of another size than the file's, or a throttled main."""
+
+    kind: Kind
+    """`tank_area` or `bore`."""
+    subject: str
+    factor: float
+    message: str
+    rivals: tuple[str, ...] = ()
+    """Other pipes that would explain the readings about as well."""
+
+
+@dataclass(frozen=True)
 class Calibration:
     parameters: Parameters
     improved: bool
-    """They predict the held-back readings better than those that the fit started from."""
-    estimates: tuple[Estimate, ...]
+    """They predict the held-back readings better than those that the fit started from,
+    and no meter's materially worse."""
+    estimates: tuple[ParameterEstimate, ...]
     errors: tuple[MeterError, ...]
     suspects: tuple[Suspect, ...]
     held_back_days: tuple[date, ...]
     """Local dates; none if hours were held back."""
     notes: tuple[str, ...]
+    defects: tuple[Defect, ...] = ()
+    """Of the model to use: `parameters` if they are an improvement, and else the fit's start."""
+    unexplained: tuple[str, ...] = ()
+    """A sentence for each meter that this model still predicts badly."""

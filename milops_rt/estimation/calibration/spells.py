@@ -12,8 +12,7 @@ from typing import Self
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.estimation.calibration.observations import Key, Observations
-from milops_rt.estimation.calibration.valve_settings import SETTING
+from milops_rt.estimation.calibration.observations import SETTING, Key, Observations
 from milops_rt.network.model import Network, Tank
 
 LONGEST_S = 3600

@@ -31,7 +31,7 @@ class Comparison:
 
 def with_predictions(site: Site, parameters: Parameters, spells: Spells) -> Spells:
     """With a further column for each meter. `site` holds the file's own network."""
-    predictor = Predictor(site, spells)
+    predictor = Predictor(site, spells, parameters.defects)
     point = predictor.point(parameters)
     predictor.settle_unreported(point)
     predicted = np.where(predictor.telling(), predictor.predict(point, metered_demand=True), np.nan)

@@ -13,7 +13,7 @@ from milops_rt.arrays import Floats
 from milops_rt.estimation.calibration.applying import learned_site
 from milops_rt.estimation.calibration.fitting import affordable_spells, fit_spells, held_back_hours
 from milops_rt.estimation.calibration.parameters import Parameters
-from milops_rt.estimation.calibration.result import Calibration, Suspect
+from milops_rt.estimation.calibration.result import Calibration, Defect, Suspect
 from milops_rt.estimation.calibration.spells import Spells
 from milops_rt.estimation.learning.comparison import comparisons, with_predictions
 from milops_rt.estimation.learning.recorder import Recorder
@@ -72,6 +72,11 @@ class Learner:
         return [suspect for suspect in self._learned.suspects if suspect.until_s is None]
 
     @property
+    def defects(self) -> list[Defect]:
+        """The tanks and mains that the model in force holds to differ from the file."""
+        return self._learned.defects
+
+    @property
     def distrusted(self) -> frozenset[tuple[str, str]]:
         """Levels are not among them: the controller cannot do without one for long."""
         meters = (s for s in self.suspects if s.kind != "burst" and s.signal != "level")
@@ -98,7 +103,9 @@ class Learner:
         if not self._enabled:
             return
         learned = self._learned
-        if not (new := Recorder(self.site, learned.rows, telemetry).record(now, commands, tracks)):
+        if not (
+            new := Recorder(self.file_site, learned.rows, telemetry).record(now, commands, tracks)
+        ):
             return
         try:
             new = with_predictions(self.file_site, learned.parameters, new)
@@ -135,6 +142,13 @@ class Learner:
         oldest_s = float(job.spells.spans_s[0, 0])
         learned.suspects = [s for s in fit.suspects if (s.until_s or math.inf) > oldest_s]
         learned.errors = [e if fit.improved else replace(e, after=e.before) for e in fit.errors]
+        told = {(defect.kind, defect.subject): defect for defect in learned.defects}
+        learned.defects = [  # in the words that first told of it, until it has moved
+            old
+            if (old := told.get((d.kind, d.subject))) and abs(old.factor - d.factor) < 0.05
+            else d
+            for d in fit.defects
+        ]
         heads_m, were_m = fit.parameters.reservoir_head_m, before.reservoir_head_m
         if fit.improved:
             learned.parameters = replace(fit.parameters, reservoir_head_m=were_m | heads_m)
@@ -155,7 +169,7 @@ class Learner:
         usual = {(error.signal, error.subject): error for error in self._learned.errors}
         if self.suspects:
             return False
-        for seen in comparisons(self.site, self._spells, self._learned.fitted_s or 0.0):
+        for seen in comparisons(self.file_site, self._spells, self._learned.fitted_s or 0.0):
             if (error := usual.get((seen.signal, seen.subject))) is None:
                 return True
             least = max(error.after, _LEAST_ERROR * error.typical)

@@ -6,9 +6,8 @@ from datetime import datetime
 
 import numpy as np
 
-from milops_rt.estimation.calibration.observations import Observations
+from milops_rt.estimation.calibration.observations import SETTING, Observations
 from milops_rt.estimation.calibration.spells import LONGEST_S, Spells, find_spells, no_spells
-from milops_rt.estimation.calibration.valve_settings import SETTING
 from milops_rt.estimation.learning.state import Row
 from milops_rt.estimation.state import Track
 from milops_rt.site.model import Site

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from milops_rt.estimation.calibration.parameters import Parameters
-from milops_rt.estimation.calibration.result import Estimate, MeterError, Suspect
+from milops_rt.estimation.calibration.result import Defect, MeterError, ParameterEstimate, Suspect
 from milops_rt.estimation.calibration.spells import Spells, no_spells
 
 
@@ -35,10 +35,11 @@ class Learned:
     """Of the network file that the parameters apply to."""
     parameters: Parameters = field(default_factory=Parameters)
     """Those in force."""
-    estimates: list[Estimate] = field(default_factory=list)
+    estimates: list[ParameterEstimate] = field(default_factory=list)
     errors: list[MeterError] = field(default_factory=list)
     """Of the last fit; `after` is that of the parameters in force."""
     suspects: list[Suspect] = field(default_factory=list)
+    defects: list[Defect] = field(default_factory=list)
     rows: list[Row] = field(default_factory=list)
     """This hour's readings."""
     spells: str = ""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from milops_rt.estimation.calibration.result import Estimate
+from milops_rt.estimation.calibration.result import Defect, ParameterEstimate
 from milops_rt.estimation.calibration.spells import Spells
 from milops_rt.estimation.learning.comparison import Comparison, comparisons
 from milops_rt.estimation.learning.state import Learned
@@ -17,8 +17,8 @@ _LEAST_COSTED_S = 20 * 3600  # less would take the night's pumping for the whole
 @dataclass(frozen=True)
 class PumpWear:
     pump: str
-    head: Estimate
-    efficiency: Estimate
+    head: ParameterEstimate
+    efficiency: ParameterEstimate
     yearly_cost: float | None
     """What the lost efficiency costs, at the last weeks' running; None on the first day."""
 
@@ -29,10 +29,11 @@ class ModelSummary:
     adopted_at: datetime | None = None
     pumps: tuple[PumpWear, ...] = ()
     """Empty until the first fit, as is `others`."""
-    others: tuple[Estimate, ...] = ()
+    others: tuple[ParameterEstimate, ...] = ()
     """Roughness and demand."""
     comparisons: tuple[Comparison, ...] = ()
     """Over the last day of spells."""
+    defects: tuple[Defect, ...] = ()
 
 
 def summarise(site: Site, learned: Learned, spells: Spells) -> ModelSummary:
@@ -51,6 +52,7 @@ def summarise(site: Site, learned: Learned, spells: Spells) -> ModelSummary:
         tuple(pumps),
         tuple(e for e in learned.estimates if e.kind in ("roughness", "demand")),
         tuple(comparisons(site, spells, since_s)),
+        tuple(learned.defects),
     )
 
 

@@ -5,9 +5,10 @@ import pytest
 
 from milops_rt.errors import InputError
 from milops_rt.estimation.calibration.applying import learned_site
-from milops_rt.estimation.calibration.fitting import calibrate
+from milops_rt.estimation.calibration.fitting import calibrate, fit_spells, held_back_hours
 from milops_rt.estimation.calibration.observations import Observations
 from milops_rt.estimation.calibration.parameters import Parameters
+from milops_rt.estimation.calibration.spells import find_spells
 from milops_rt.site.binding import load_site
 from tests.support.aged_plant import LOGGED, history, only
 from tests.support.networks import BOOSTER_CONTROLS, CASCADE, changed
@@ -107,3 +108,63 @@ def test_a_bypass_with_no_status_is_inferred(net3_toml):
 def test_readings_without_levels_are_refused(file_site, five_days):
     with pytest.raises(InputError, match="Give all levels"):
         calibrate(file_site, only(five_days, "pump_status", "pump_flow"))
+
+
+VOLUME_CURVE = (
+    (" 4 9 0\n", " 4 9 0 shape\n"),
+    (" small 10 33", " small 10 33\n shape 0 0\n shape 2 110\n shape 4 250"),
+)
+
+
+@pytest.mark.parametrize("changes", [(), VOLUME_CURVE], ids=["cylinder", "curve"])
+def test_a_tanks_real_area_is_learned_and_written(site_from_text, changes):
+    site = site_from_text(changed(CASCADE, *changes), LOGGED)
+    truth = Parameters({"lift": 0.93}, tank_area={"high": 0.6})
+    fit = calibrate(site, history((learned_site(site, truth), 30)))
+    assert fit.improved and not fit.suspects
+    assert [(d.kind, d.subject) for d in fit.defects] == [("tank_area", "high")]
+    assert "tank high" in fit.defects[0].message
+    tanks = (learned_site(site, fit.parameters).network.tanks, site.network.tanks)
+    assert tanks[0][0] == tanks[1][0]
+    assert tanks[0][1].mean_area_m2 / tanks[1][1].mean_area_m2 == pytest.approx(0.6, abs=0.03)
+
+
+def test_a_throttled_main_is_named_and_forgotten_once_it_is_opened(site_from_text, file_site):
+    throttled = site_from_text(changed(CASCADE, ("500 250 120", "500 250 120 400")), LOGGED)
+    fit = calibrate(file_site, history((throttled, 30)))
+    (defect,) = fit.defects
+    assert (defect.kind, defect.subject, fit.improved, fit.suspects) == ("bore", "rising", True, ())
+    assert fit.parameters.factor("pump_head", "lift") == pytest.approx(1, abs=0.03)
+    assert learned_site(file_site, fit.parameters).network.pipes[0].diameter_m < 0.17
+    spells = find_spells(file_site.network, history((file_site, 30)))
+    again = fit_spells(file_site, spells, held_back_hours(spells), fit.parameters)
+    assert again.improved and not again.defects and not again.parameters.bore
+
+
+def test_wear_alone_is_no_defect_and_only_what_is_determined_is_written(file_site, five_days):
+    fit = calibrate(file_site, only(five_days, "level", "pump_status", "pump_flow"))
+    assert not fit.defects and not fit.unexplained
+    for (kind, subject), estimate in estimates(fit).items():
+        kept = fit.parameters.factor("pump_head", subject) if kind == "pump_efficiency" else 1
+        assert estimate.determined or estimate.factor == kept
+
+
+def test_a_parameter_at_its_bound_is_not_written_and_its_misfit_is_told(site_from_text, file_site):
+    stronger = site_from_text(changed(CASCADE, (" big 30 32", " big 30 44")), LOGGED)
+    fit = calibrate(file_site, only(history((stronger, 100)), "level", "pump_status", "pump_flow"))
+    assert "lift" not in fit.parameters.pump_head | fit.parameters.pump_efficiency
+    assert not estimates(fit)["pump_head", "lift"].determined
+    assert any("head of pump lift ran to the bound" in note for note in fit.notes)
+
+
+def test_no_meter_pays_for_another(file_site):
+    """The lift's flow meter agrees with the file, and the other readings say that it gives less."""
+    readings = history((learned_site(file_site, Parameters({"lift": 0.975}, {"lift": 0.85})), 100))
+    flows = readings.values["pump_flow", "lift"] * 1.035
+    fit = calibrate(
+        file_site, Observations(readings.times_s, readings.values | {("pump_flow", "lift"): flows})
+    )
+    assert fit.improved and fit.parameters.pump_efficiency["lift"] < 0.9
+    assert any("made the flow of pump lift worse" in note for note in fit.notes)
+    for error in fit.errors:
+        assert error.after < 1.2 * error.before + 0.003 * error.typical
