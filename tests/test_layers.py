@@ -94,6 +94,17 @@ def test_only_the_daemon_joins_a_transport_to_the_controller(imports):
     ] == []
 
 
+def test_only_the_guard_makes_the_setpoints_that_a_controller_publishes():
+    """Others make them too, but for a simulated PLC or from a record."""
+    makers = [
+        path.relative_to(PACKAGE).parts[0]
+        for path in PACKAGE.rglob("*.py")
+        if re.search(r"\bSetpoint(\.of)?\(", path.read_text(encoding="utf-8"))
+    ]
+    assert "guard" in makers
+    assert not {"control", "daemon", "planning", "estimation", "web"} & set(makers)
+
+
 @pytest.mark.parametrize(
     "line",
     [

@@ -13,6 +13,7 @@ from milops_rt.config.http import is_loopback
 from milops_rt.errors import InputError
 from milops_rt.forecasting.forecaster import Forecaster
 from milops_rt.planning.piecewise.pump_fits import describe_fits
+from milops_rt.site.cautions import mode_caution
 from milops_rt.site.model import Site
 from milops_rt.solvers.selection import describe_gurobi
 from milops_rt.transports.selection import check_logins, check_mapping, transport_cautions
@@ -104,6 +105,7 @@ def check_connections(site: Site) -> Iterator[Finding]:
         f"In {config.control.mode} mode, the daemon will read {counted(len(site.tanks), 'level')} "
         f"from {' and '.join(servers)} and publish {published}."
     )
+    yield from map(warning, filter(None, [mode_caution(site)]))
     try:
         yield from map(warning, Access.read(config.http, site.source).cautions(config.http))
         check_logins(site)

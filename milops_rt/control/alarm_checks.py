@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from milops_rt.control.alarms import Alarm
-from milops_rt.control.fallback.sequence import holds, worst_breach
 from milops_rt.control.plant_state import PlantState
 from milops_rt.control.replanning import ActiveDecision
 from milops_rt.estimation.calibration.result import Suspect
 from milops_rt.limits.breaches import ranked, unsafe
 from milops_rt.limits.wording import breach_json, local_time
 from milops_rt.telemetry.tags import TAG_NAMES
+from milops_rt.wording import named
 
 _LATE = timedelta(minutes=2)
 _OUTSIDE = 0.005  # of a tank's height; plans run along the edge of the band
@@ -20,6 +20,7 @@ _FAULTS = {
     "tripped": ("pump_tripped", "stopped by itself; it is left out until {retry}"),
     "did_not_start": ("pump_not_following", "did not start; it is left out until {retry}"),
     "did_not_stop": ("pump_not_following", "runs although it is told to stop"),
+    "no_flow": ("pump_no_flow", "runs and delivers nothing; it is left out until {retry}"),
 }
 
 
@@ -28,6 +29,7 @@ def find_alarms(
 ) -> tuple[Alarm, ...]:
     return (
         *_level_alarms(plant, now),
+        *interlock_alarms(plant),
         *_pump_alarms(plant, now),
         *map(_suspect_alarm, plant.learner.suspects),
         *_rule_alarms(plant),
@@ -64,6 +66,25 @@ def _level_alarms(plant: PlantState, now: datetime) -> Iterator[Alarm]:
             )
 
 
+def interlock_alarms(plant: PlantState) -> Iterator[Alarm]:
+    pumps = {pump.id for pump in plant.site.pumps}
+    for tank, trip in plant.memory.interlocks.trips.items():
+        edge = "bottom" if trip.low else "top"
+        held = ", ".join(
+            f"pump {link} {'on' if on else 'off'}"
+            if link in pumps
+            else f"link {link} {'open' if on else 'shut'}"
+            for link, on in trip.holds.items()
+        )
+        parts = [f"tank {tank} has come to the {edge} of its band"]
+        parts += [f"the guard holds {held}"] if held else []
+        if trip.ordered:
+            parts.append(f"an order keeps the guard from switching {named('pump', trip.ordered)}")
+        elif not held:
+            parts.append("nothing is left to switch")
+        yield Alarm("interlock", tank, "; ".join(parts))
+
+
 def _pump_alarms(plant: PlantState, now: datetime) -> Iterator[Alarm]:
     for pump, following in plant.memory.following.items():
         if not plant.telemetry.available(pump):
@@ -72,6 +93,9 @@ def _pump_alarms(plant: PlantState, now: datetime) -> Iterator[Alarm]:
             name, wording = _FAULTS[fault]
             retry = local_time(plant.site, following.retry_at or now)
             yield Alarm(name, pump, f"pump {pump} {wording.format(retry=retry)}")
+        elif plant.faults.needs_speed(pump, now):
+            message = f"pump {pump} delivered nothing at a low speed, and is kept at nominal speed"
+            yield Alarm("pump_no_flow", pump, message)
 
 
 def _suspect_alarm(suspect: Suspect) -> Alarm:
@@ -96,8 +120,13 @@ def _plan_alarms(plant: PlantState, standing: ActiveDecision, now: datetime) -> 
         return
     if decision.solver_failure:
         yield Alarm("solver_failed", "", decision.solver_failure)
-    if decision.plan and not holds(decision.plan):
-        subject = decision.plan.breaches[0].subject
-        yield Alarm("predicted_breach", subject, worst_breach(plant.site, decision.plan))
+    if breach := standing.breach:
+        message = breach_json(plant.site, breach)["message"]
+        orders = (o for o in plant.overrides.standing(now) if o.start <= breach.time)
+        if targets := [" ".join(order.target) for order in orders if order.target]:
+            message += (
+                f", under the {'orders' if targets[1:] else 'order'} for {', '.join(targets)}"
+            )
+        yield Alarm("predicted_breach", breach.subject, message)
     for note in standing.notes:
         yield Alarm("forecast", "", note)

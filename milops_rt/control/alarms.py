@@ -18,6 +18,8 @@ AlarmName = Literal[
     "pump_unavailable",
     "pump_tripped",
     "pump_not_following",
+    "pump_no_flow",
+    "interlock",
     "solver_failed",
     "predicted_breach",
     "forecast",

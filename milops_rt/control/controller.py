@@ -1,5 +1,6 @@
 """The controller: readings and the time go in, decisions come out."""
 
+import itertools
 import threading
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,8 +9,7 @@ from typing import Any
 
 import structlog
 
-from milops_rt.control.active_decisions import ActiveDecisions, boundary_after
-from milops_rt.control.alarm_checks import find_alarms
+from milops_rt.control.alarm_checks import find_alarms, interlock_alarms
 from milops_rt.control.alarms import Alarm, log_alarm_changes
 from milops_rt.control.clock_steps import Caller, ClockWatch, after_step_back
 from milops_rt.control.cycle import Cycle
@@ -18,13 +18,18 @@ from milops_rt.control.fallback.level_rules import LevelRules
 from milops_rt.control.fallback.sequence import Choice, Inputs, choose
 from milops_rt.control.overview import Overview, idle, make_overview
 from milops_rt.control.plant_state import PlantState
-from milops_rt.control.replanning import ActiveDecision, Assumptions
-from milops_rt.control.state import ControllerState
-from milops_rt.control.state_json import Saved, layout, read_state, state_json
-from milops_rt.control.store_interface import Entry, ReadingBuffer, StateStore
+from milops_rt.control.replanning import (
+    ActiveDecision,
+    ActiveDecisions,
+    Assumptions,
+    boundary_after,
+)
+from milops_rt.control.state import ControllerState, Saved, layout, read_state, state_json
+from milops_rt.control.store_interface import ReadingBuffer, StateStore, StoreEntry
 from milops_rt.control.timetable import RELEASE
 from milops_rt.estimation.learning.fitter import Fitter
 from milops_rt.forecasting.forecaster import Forecaster
+from milops_rt.guard.verification import Verifier
 from milops_rt.planning.planner import PlanSource
 from milops_rt.site.model import Site
 from milops_rt.site.schedule import Schedule
@@ -59,6 +64,8 @@ class Controller:
         self._logged_alarms: tuple[Alarm, ...] = ()
         self._stopped_at: datetime | None = None
         self._prices_wait = False
+        self._amendments: list[Decision] = []
+        self._serials = itertools.count(1)
         if store and (state := store.last_state()):
             self._resume(state)
 
@@ -102,6 +109,28 @@ class Controller:
             self._log_alarms(now)
             return self._active.due(self._plant, self._rules, now)
 
+    def protect(self, now: datetime) -> Decision | None:
+        """Setpoints that the guard changes at once. Call this often: it waits for no solve or disk.
+
+        A new plan is then due, and `flush` or the next decision stores this one.
+        """
+        with self._lock:
+            now = self._read_clock("observe", now)
+            plant = self._plant
+            plant.guard.watch(now)
+            if not plant.guard.must_amend(now):
+                return None
+            plan_id, self._active.amended = self._next_id(now), True
+            setpoints = plant.guard.amend(plan_id, now)
+            reasons = [alarm.message for alarm in interlock_alarms(plant)]
+            reason = "; ".join(reasons) or "the guard has changed a pump's setpoint"
+            until, alarms = max(s.valid_until for s in setpoints), self._log_alarms(now)
+            decision = Decision(
+                now, "fallback", reason, plan_id, None, setpoints, alarms, "interlock", until
+            )
+            self._amendments += [decision := replace(decision, serial=next(self._serials))]
+            return decision
+
     def decided(self, start: datetime) -> bool:
         """Whether a decision covers the moment."""
         with self._lock:
@@ -120,7 +149,7 @@ class Controller:
                 self._planner.use(site := self.site)
                 self._planner_site = site
             if cycle.inputs:
-                choice = choose(self.site, self._planner, self._rules, cycle.inputs)
+                choice = choose(self._verifier, self._planner, self._rules, cycle.inputs)
             with self._lock:
                 decision = self._conclude(cycle, choice)
             self._write(now, decision=decision, inputs=cycle.inputs)
@@ -134,7 +163,8 @@ class Controller:
     def flush(self) -> None:
         """Store the readings that wait, and the state. With none waiting the disk is spared."""
         with self._lock:
-            due = self._readings or self._prices_wait or (self._store and self._store.fault)
+            waiting = self._readings or self._prices_wait or self._amendments
+            due = waiting or (self._store and self._store.fault)
             now = self._clock.latest if due else None
         if now:
             self._write(now)
@@ -180,6 +210,7 @@ class Controller:
 
     def _use(self, plant: PlantState) -> None:
         self._plant, self._rules = plant, LevelRules(plant.site)
+        self._verifier = Verifier(plant.site)
 
     def _use_state(self, memory: ControllerState) -> None:
         self._use(PlantState(self._plant.learner.file_site, self.forecaster, memory))
@@ -234,10 +265,12 @@ class Controller:
                 # It must be ready before the last plan's next switch is sent, too.
                 limit_s = min(limit_s, max(0.7 * (switch - RELEASE - now).total_seconds(), 1.0))
             inputs = Inputs(problem, self._previous if lasts else None, limit_s)
-        plant.memory.decisions += 1
-        plan_id = f"{start:%Y%m%dT%H%M%SZ}-{plant.memory.decisions}"
-        assumptions = Assumptions.at(plant, start)
+        plan_id, assumptions = self._next_id(start), Assumptions.at(plant, start)
         return Cycle(plan_id, now, start, until, trigger, ahead, assumptions, inputs, notes)
+
+    def _next_id(self, start: datetime) -> str:
+        self._plant.memory.decisions += 1
+        return f"{start:%Y%m%dT%H%M%SZ}-{self._plant.memory.decisions}"
 
     def _conclude(self, cycle: Cycle, choice: Choice | None) -> Decision:
         plant, active = self._plant, self._active
@@ -247,10 +280,14 @@ class Controller:
                 self._previous = choice.plan
         else:
             standing = cycle.without_plan(*idle(plant, active, cycle.start))
-        plant.command(standing.decision.setpoints, cycle.now)
+            plant.guard.stand_down(cycle.now)
+        plant.note_commanded(standing.decision.setpoints, cycle.now)
+        if not active.amended and plant.guard.tanks.holds != dict(cycle.assumptions.interlocks):
+            active.note_overruled(cycle.now)
         _log_change_of_state(active.latest, standing.decision)
         active.add(standing, cycle.now)
-        decision = replace(standing.decision, alarms=self._log_alarms(cycle.now))
+        alarms = self._log_alarms(cycle.now)
+        decision = replace(standing.decision, alarms=alarms, serial=next(self._serials))
         active.add(replace(standing, decision=decision), cycle.now)
         return decision
 
@@ -271,13 +308,16 @@ class Controller:
         inputs: Inputs | None = None,
     ) -> None:
         if self._store is None:
+            self._amendments.clear()
             return
         with self._writing:
             with self._lock:
                 site, state, readings = self.site, self.export_state(), self._readings.take()
-                self._prices_wait = False
+                self._prices_wait, amendments, self._amendments = False, self._amendments, []
+            for amendment in amendments:
+                self._store.write(StoreEntry(amendment.time, site, state, decision=amendment))
             orders = [order] if order else []
-            self._store.write(Entry(now, site, state, readings, orders, decision, inputs))
+            self._store.write(StoreEntry(now, site, state, readings, orders, decision, inputs))
 
 
 def _log_change_of_state(before: ActiveDecision | None, decision: Decision) -> None:

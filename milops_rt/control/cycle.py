@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from itertools import pairwise
 
-from milops_rt.control.decision import ControlState, Decision, Setpoint, Trigger
+from milops_rt.control.decision import ControlState, Decision, Trigger
 from milops_rt.control.fallback.level_rules import LevelRules
 from milops_rt.control.fallback.sequence import Choice, Inputs, rule_limits
 from milops_rt.control.plant_state import PlantState
 from milops_rt.control.replanning import ActiveDecision, Assumptions, rule_call
+from milops_rt.site.model import Site
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +36,13 @@ class Cycle:
         assert self.inputs
         site, problem = plant.site, self.inputs.problem
         begins = self.now if self._may_begin_now(plant, choice) else self.start
-        advises = site.config.control.mode == "advisory"
-        standing = self.without_plan(choice.source, choice.reason)
-        local = problem.local_links(0)
-        setpoints = (s for s in self._setpoints(plant, choice, begins) if s.subject not in local)
+        commands = dict(self._commands(site, choice, begins))
+        setpoints = plant.guard.issue(commands, self.until, self.plan_id, choice.source, self.now)
+        standing = replace(self.without_plan(choice.source, choice.reason), breach=choice.breach)
         decision = replace(
             standing.decision,
             plan=choice.plan,
-            setpoints=() if advises else tuple(setpoints),
+            setpoints=setpoints,
             solver_failure=choice.solver_failure,
         )
         if choice.plan is None:
@@ -52,30 +51,17 @@ class Cycle:
             standing = replace(standing, rule_limits=limits, rule_call=call)
         return replace(standing, decision=decision, start=begins)
 
-    def _setpoints(self, plant: PlantState, choice: Choice, begins: datetime) -> Iterator[Setpoint]:
-        """One for each link, and one more at each switch. Each lasts until the next.
-
-        A pump that is barred is told to stop, also if it became so while the plan was made.
-        """
-        site = plant.site
+    def _commands(
+        self, site: Site, choice: Choice, begins: datetime
+    ) -> Iterator[tuple[str, dict[datetime, float]]]:
+        """For each link that is not left to local control: from the start, and from each switch."""
+        assert self.inputs
         switches = [s for s in choice.plan.switches if s.row == 0] if choice.plan else []
         for column, link in enumerate(site.commanded):
-            commands = {begins: float(choice.commands[column])} | {
-                self.start + timedelta(seconds=switch.into_s): switch.command
-                for switch in switches
-                if switch.column == column
-            }
-            if column < len(site.pumps) and plant.barred(link, begins, self.until):
-                commands = {begins: 0.0}
-            for span, command in zip(
-                pairwise([*commands, self.until]), commands.values(), strict=True
-            ):
-                terms = (*span, self.plan_id, choice.source)
-                if column < len(site.pumps):
-                    yield Setpoint("pump", link, command > 0, command, *terms)
-                else:
-                    setting = command * (link in site.valve_settings)
-                    yield Setpoint("link", link, command > 0, setting, *terms)
+            if link not in self.inputs.problem.local_links(0):
+                own = (s for s in switches if s.column == column)
+                later = {self.start + timedelta(seconds=s.into_s): s.command for s in own}
+                yield link, {begins: float(choice.commands[column])} | later
 
     def _may_begin_now(self, plant: PlantState, choice: Choice) -> bool:
         """Whether the next step's commands may take effect in the last moments of this one."""
@@ -83,8 +69,8 @@ class Cycle:
             return False
         for pump, speed in zip(plant.site.pumps, choice.commands.tolist(), strict=False):
             on, past = speed > 0, plant.memory.pasts.get(pump.id)
-            if plant.barred(pump.id, self.now, self.start):
-                allowed = not on or plant.barred(pump.id, self.start, self.until)
+            if plant.guard.barred(pump.id, self.now, self.start):
+                allowed = not on or plant.guard.barred(pump.id, self.start, self.until)
             elif plant.overrides.ordered(pump.id, self.now, self.start):
                 allowed = on
             else:

@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Literal, get_args
 
 from milops_rt.control.alarms import Alarm
-from milops_rt.control.fallback.sequence import Source
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.planning.plan import Plan
 
 ControlState = Literal["starting", "optimised", "previous_plan", "fallback", "blind", "paused"]
@@ -14,6 +14,7 @@ Trigger = Literal[
     "step",
     "operator",
     "pump",
+    "interlock",
     "level_deviation",
     "pressure",
     "volume",
@@ -22,25 +23,6 @@ Trigger = Literal[
 ]
 
 TRIGGERS: tuple[Trigger, ...] = get_args(Trigger)
-
-
-@dataclass(frozen=True)
-class Setpoint:
-    kind: Literal["pump", "link"]
-    subject: str
-    on: bool
-    """Running, or open."""
-    speed: float
-    """A pump's, or the setting of a valve under `valves` in the file's units; else 0."""
-    valid_from: datetime
-    valid_until: datetime
-    plan_id: str
-    source: Source
-
-    @property
-    def command(self) -> float:
-        """As a schedule holds it."""
-        return self.on * (self.speed if self.kind == "pump" else self.speed or 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,3 +39,5 @@ class Decision:
     valid_until: datetime | None = None
     """The end of the step that was decided."""
     solver_failure: str | None = None
+    serial: int = 0
+    """Of two decisions of one controller, the one that was concluded later has the higher."""

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from milops_rt.control.active_decisions import ActiveDecisions
 from milops_rt.control.alarms import Alarm
-from milops_rt.control.decision import ControlState, Decision, Setpoint
+from milops_rt.control.decision import ControlState, Decision
 from milops_rt.control.plant_state import PlantState
+from milops_rt.control.replanning import ActiveDecisions
 from milops_rt.estimation.learning.summary import ModelSummary
 from milops_rt.estimation.levels import Level
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.limits.breaches import Finding
 from milops_rt.limits.wording import local_time
 from milops_rt.site.problem import Usage

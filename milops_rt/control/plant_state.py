@@ -6,11 +6,8 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from milops_rt.arrays import Floats
-from milops_rt.control.decision import Setpoint
 from milops_rt.control.hand_back import HandBack
-from milops_rt.control.pump_faults import PumpFaults
 from milops_rt.control.rule_watch import RuleWatch
-from milops_rt.control.setpoints import SetpointLog
 from milops_rt.control.state import ControllerState
 from milops_rt.estimation.calibration.result import Calibration
 from milops_rt.estimation.cross_check import CrossCheck
@@ -22,6 +19,8 @@ from milops_rt.estimation.residuals import Residuals
 from milops_rt.estimation.state import PumpPast
 from milops_rt.forecasting.forecaster import Forecaster
 from milops_rt.forecasting.margins import reserves_m
+from milops_rt.guard.guard import Guard
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.network.outcome import Held
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem, PumpHistory, Step, Uncertainty, horizon_steps
@@ -43,8 +42,8 @@ class PlantState:
         self.telemetry = Telemetry(site, memory.samples)
         self.telemetry.distrusted = self.learner.distrusted
         self.overrides = Overrides(site, memory.overrides)
-        self.setpoints = SetpointLog(memory.setpoints)
-        self.faults = PumpFaults(site, memory.following, self.telemetry, self.setpoints)
+        self.guard = Guard(site, memory, self.telemetry, self.overrides)
+        self.setpoints, self.faults = self.guard.setpoints, self.guard.pumps
         self.levels = Levels(site, memory, self.telemetry, self.overrides)
         self._model = OnlineModel(site, memory, self.levels, forecaster)
         self.residuals = Residuals(site, memory, self.telemetry)
@@ -81,6 +80,7 @@ class PlantState:
         """Run the model up to the present, and correct it with the readings."""
         time, second = self.memory.time, now.replace(microsecond=0)
         stretches = []
+        self.guard.watch(now)
         if to_the_second or time is None or now - time >= _MODEL_TICK:
             stretches = self._model.advance(second, self)
             for stretch in stretches:
@@ -89,7 +89,6 @@ class PlantState:
             if stretches:
                 self._teach(stretches, now)
             self.setpoints.forget_before(second)
-        self.faults.update(now)
         self.levels.absorb(now)
         if stretches:
             self._cross_check.update(stretches[-1], now)
@@ -144,37 +143,10 @@ class PlantState:
         )
         return problem, outlook.notes
 
-    def command(self, setpoints: Sequence[Setpoint], now: datetime) -> None:
+    def note_commanded(self, setpoints: Sequence[Setpoint], now: datetime) -> None:
         """A pump that has never reported is taken to be off, so that its first start counts."""
         for pump in (setpoint.subject for setpoint in setpoints if setpoint.kind == "pump"):
             self.memory.pasts.setdefault(pump, PumpPast(bool(self.telemetry.running(pump, now))))
-        self.setpoints.issue(setpoints, now)
-        self.faults.update(now)
-
-    def forced(self, steps: Sequence[Step]) -> Floats:
-        """What faults, availability and orders leave no choice about, in that order of rank."""
-        forced = np.full((len(steps), len(self.site.commanded)), np.nan)
-        for k, step in enumerate(steps):
-            for n, pump in enumerate(self.site.pumps):
-                state = self.faults.stuck(pump.id, step.start)
-                if state is None and not self.telemetry.available(pump.id):
-                    state = False
-                if state is None:
-                    state = self.overrides.ordered(pump.id, step.start, step.end)
-                if state is not None:
-                    forced[k, n] = state
-            for link, held in self.overrides.held(step.start, step.end).items():
-                if link in self.site.commanded:
-                    forced[k, self.site.commanded.index(link)] = held
-        return forced
-
-    def barred(self, pump: str, start: datetime, end: datetime) -> bool:
-        """The pump may not be told to run between these times, whatever a plan says."""
-        return (
-            not self.telemetry.available(pump)
-            or self.faults.stuck(pump, start) is not None
-            or self.overrides.ordered(pump, start, end) is False
-        )
 
     def changes(self) -> set[datetime]:
         return self.setpoints.changes() | self.overrides.changes()
@@ -205,7 +177,8 @@ class PlantState:
         self, steps: Sequence[Step], histories: Mapping[str, PumpHistory], now: datetime
     ) -> tuple[Floats, tuple[Held, ...]]:
         """What is forced and held. A link under local control stays, in the plan, as it is now."""
-        forced, handed_back, held = self.forced(steps), self.handed_back(now), []
+        forced = np.array([self.guard.forced(s.start, s.end, first=s is steps[0]) for s in steps])
+        handed_back, held = self.handed_back(now), []
         for row, step in zip(forced, steps, strict=True):
             links = self.overrides.held(step.start, step.end)
             for link, state in handed_back.items():

@@ -1,5 +1,6 @@
-"""When to plan again without waiting for the next step."""
+"""Which times have been decided, and when to plan again without waiting for the next step."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -11,6 +12,7 @@ from milops_rt.control.decision import Decision, Trigger
 from milops_rt.control.fallback.level_rules import LevelRules
 from milops_rt.control.plant_state import PlantState
 from milops_rt.estimation.residuals import MOST_MARGIN_M
+from milops_rt.limits.breaches import Breach
 from milops_rt.planning.plan import Plan
 from milops_rt.site.model import Site
 
@@ -20,6 +22,9 @@ _GUARD = 0.5  # of a tank's margin: with less than this left, it is heading out 
 _NEAR_FLOOR_M = 1.0
 _ROOM_LEFT = 0.7  # of the least that the plan left a pressure
 _MOST_DRIFT = 3.0  # a deviation is expected to grow until the step ends, by up to this factor
+_SHORTEST_STEP = timedelta(seconds=60)
+_BEFORE_A_SWITCH = timedelta(seconds=6)
+"""A plan begun later would overrule a switch that had been made while it was being solved."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class Assumptions:
     orders: Hashable
     pumps: Hashable
     handed_back: frozenset[str]
+    interlocks: frozenset[tuple[str, float]]
 
     @classmethod
     def at(cls, plant: PlantState, moment: datetime) -> "Assumptions":
@@ -38,10 +44,15 @@ class Assumptions:
             moment,
             frozenset((order, order.start <= moment) for order in orders),
             tuple(
-                (plant.telemetry.available(pump.id), plant.faults.fault(pump.id, moment))
+                (
+                    plant.telemetry.available(pump.id),
+                    plant.faults.fault(pump.id, moment),
+                    plant.faults.needs_speed(pump.id, moment),
+                )
                 for pump in plant.site.pumps
             ),
             frozenset(plant.handed_back(plant.memory.time or moment)),
+            frozenset(plant.guard.tanks.holds.items()),
         )
 
 
@@ -54,6 +65,8 @@ class ActiveDecision:
     until: datetime
     assumptions: Assumptions
     notes: tuple[str, ...] = ()
+    breach: Breach | None = None
+    """The worst that the commands will lead to, unless that is only a missed target."""
     rule_limits: Floats | None = None
     """Under the level rules, what they were not free to switch."""
     rule_call: tuple[bool, ...] = ()
@@ -66,8 +79,11 @@ def find_trigger(
     standing: ActiveDecision,
     now: datetime,
     since_last_s: float,
+    amended: bool,
 ) -> Trigger | None:
-    """`since_last_s` is the time since the last plan that was made between steps."""
+    """`since_last_s` is the time since the last plan that was made between steps, and `amended`
+    says that the guard has changed the setpoints since the last plan.
+    """
     decision, moment = standing.decision, max(now, standing.assumptions.moment)
     assumptions, sighted = Assumptions.at(plant, moment), not plant.blind_to(now)
     if assumptions.orders != standing.assumptions.orders and since_last_s >= _ORDER_INTERVAL_S:
@@ -77,10 +93,11 @@ def find_trigger(
     if decision.state == "paused":
         return None
     rested = since_last_s >= plant.site.config.control.replan_interval_s
-    if assumptions.pumps != standing.assumptions.pumps and (
-        rested or _runs_a_barred_pump(plant, now)
-    ):
+    urgent = rested or plant.guard.must_amend(now) or amended
+    if assumptions.pumps != standing.assumptions.pumps and urgent:
         return "pump"
+    if assumptions.interlocks != standing.assumptions.interlocks and urgent:
+        return "interlock"
     if not (rested and sighted) or now < standing.assumptions.moment:
         return None
     if standing.assumptions.handed_back - assumptions.handed_back:
@@ -105,15 +122,6 @@ def rule_call(
     """What the level rules would switch on, and then which pumps' tanks are in danger."""
     on = rules.called_for(levels_m, np.array(was_on[: len(limits)]), limits)
     return (*on.tolist(), *(rules.in_danger(levels_m) & ~np.isnan(limits)).tolist())
-
-
-def _runs_a_barred_pump(plant: PlantState, now: datetime) -> bool:
-    """No rate limit keeps a run command on a pump that has tripped or is out of service."""
-    ever = timedelta(days=1)
-    return any(
-        True in plant.setpoints.wanted(pump.id, now, ever) and plant.barred(pump.id, now, now)
-        for pump in plant.site.pumps
-    )
 
 
 def _off_path(plant: PlantState, plan: Plan, now: datetime) -> bool:
@@ -178,3 +186,63 @@ def _pressure_sags(plant: PlantState, plan: Plan) -> bool:
             if beyond_m > 0 and sample.value - floor_m < max(-residual.latest, _NEAR_FLOOR_M):
                 return True
     return False
+
+
+class ActiveDecisions:
+    """Holds the decision for the present, and one made ahead for the next step."""
+
+    def __init__(self) -> None:
+        self._standing: list[ActiveDecision] = []
+        self._last_event: datetime | None = None
+        self.reconfigured = False
+        self.has_planned = False
+        self.amended = False
+        """The guard has changed the setpoints since the last decision was begun."""
+
+    @property
+    def latest(self) -> ActiveDecision | None:
+        return self._standing[-1] if self._standing else None
+
+    def covering(self, moment: datetime) -> ActiveDecision | None:
+        return next((s for s in reversed(self._standing) if s.start <= moment < s.until), None)
+
+    def add(self, standing: ActiveDecision, now: datetime) -> None:
+        earlier = [s for s in self._standing if s.until > now and s.start < standing.start]
+        self._standing = [*earlier[-1:], standing]
+
+    def keep_only(self, standing: ActiveDecision | None) -> None:
+        self._standing, self._last_event = [standing] if standing else [], None
+
+    def due(self, plant: PlantState, rules: LevelRules, now: datetime) -> Trigger | None:
+        now = now.replace(microsecond=0)  # as a decision made now would see things
+        if not (self._standing or self.has_planned or plant.overrides.pause(now)):
+            return None if plant.blind_to(now) else "levels"
+        if plant.setpoints.next_switch(
+            now, min(now + _BEFORE_A_SWITCH, boundary_after(plant.site, now))
+        ):
+            return None
+        if self.reconfigured:
+            return "reconfigured"
+        standing = self.covering(boundary_after(plant.site, now)) or self.covering(now)
+        if standing is None:
+            return "step"
+        since_s = abs((now - self._last_event).total_seconds()) if self._last_event else math.inf
+        return find_trigger(plant, rules, standing, now, since_s, self.amended)
+
+    def begin(self, trigger: Trigger, now: datetime) -> None:
+        self.reconfigured = self.amended = False
+        if trigger not in ("step", "levels"):
+            self._last_event = now
+
+    def note_overruled(self, now: datetime) -> None:
+        """The guard overruled a plan as it was issued, so the next one waits its turn."""
+        self._last_event = now
+
+    def soonest_start(self, site: Site, now: datetime) -> datetime:
+        """Now, unless the step is all but over or the next one has been decided already."""
+        boundary = boundary_after(site, now)
+        return boundary if self.covering(boundary) or boundary - now < _SHORTEST_STEP else now
+
+
+def boundary_after(site: Site, moment: datetime) -> datetime:
+    return site.step_start(moment) + timedelta(seconds=site.step_s)

@@ -16,7 +16,7 @@ _MOST_WAITING = 50_000
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class StoreEntry:
     """What has happened since the last one, and the state that it led to."""
 
     time: datetime
@@ -37,7 +37,7 @@ class StateStore(Protocol):
     def last_state(self) -> Mapping[str, Any] | None:
         """The state in the last entry that was written."""
 
-    def write(self, entry: Entry) -> None:
+    def write(self, entry: StoreEntry) -> None:
         """All of the entry or none of it. A failure sets `fault`, and never raises."""
 
 

@@ -16,6 +16,7 @@ from milops_rt.daemon.service import ControlService
 from milops_rt.daemon.systemd import Notifier
 from milops_rt.errors import MilopsError
 from milops_rt.runtime import Clock, race, rest, until
+from milops_rt.site.cautions import mode_caution
 from milops_rt.site.model import Site
 from milops_rt.store.database import Store
 from milops_rt.transports.selection import Transports, check_transport
@@ -26,10 +27,11 @@ from milops_rt.web.server import Pages, serving
 _PULSE_S = 1.0
 _SLACK_S = 30.0
 _SOLVER_RECOVERY_S = 150.0
-"""Time for a hung solver to be given up, and for a new one to verify the last plan."""
+"""Time for a hung solver to be given up, and for the fallback to be verified."""
 _RETRY_S = 10.0
 
 
+_GUARD_EVERY_S = 0.5
 _FLUSH_EVERY_S = 2.0
 _REPORT_EVERY_S = 1.0
 
@@ -90,6 +92,8 @@ class ControlLoop:
 def prepare(site: Site) -> Components:
     """Raises InputError for what could only ever fail."""
     check_transport(site)
+    if caution := mode_caution(site):
+        log.warning("caution", detail=caution)
     return assemble(site)
 
 
@@ -138,6 +142,7 @@ class Daemon:
             await race(
                 self.transport.run(),
                 self._loop.run(),
+                self._keep_guard(),
                 self._serve_requests(),
                 self._keep_time(),
                 self._keep_flushing(),
@@ -203,6 +208,12 @@ class Daemon:
             await rest(self._requested)
             if self._service.inbox.has_requests:
                 await asyncio.to_thread(self._service.inbox.serve_requests)
+
+    async def _keep_guard(self) -> None:
+        while True:
+            await asyncio.sleep(_GUARD_EVERY_S)
+            if self.transport.state.may_decide:
+                self._service.protect()
 
     async def _keep_time(self) -> None:
         await self._clock.keep_time(

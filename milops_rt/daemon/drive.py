@@ -38,4 +38,5 @@ def _catch_up(service: ControlService) -> None:
             service.publish(cycle)
     except Exception:  # as in the daemon, the setpoints in force stand until they expire
         log.exception("cycle_failed")
+    service.protect()
     service.controller.flush()

@@ -48,8 +48,12 @@ class Outbox:
         self._current: _Scheduled | None = None
         self._ahead: list[_Scheduled] = []
         self._sent: Publication | None = None
+        self._serial = 0
 
     def put(self, decision: Decision, now: datetime) -> None:
+        if decision.serial < self._serial:  # the guard has amended it while it was being stored
+            return
+        self._serial = decision.serial
         self._release(now)
         origin = {"plan_id": decision.plan_id, "source": decision.state}
         plan = origin | plan_json(self._site, decision.plan) if decision.plan else None
@@ -194,6 +198,14 @@ class ControlService:
         began_s = time.monotonic()
         decision = controller.decide(now, start, limit_s)
         return TimedDecision(decision, time.monotonic() - began_s)
+
+    def protect(self) -> None:
+        """Publish what the guard changes, whether or not a plan is being made."""
+        now = self._clock.now()
+        if amendment := self.controller.protect(now):
+            self._outbox.put(amendment, now)
+            log.warning("setpoints_amended", reason=amendment.reason, plan_id=amendment.plan_id)
+            self._wake()
 
     def _take_over(self, state: Mapping[str, Any], as_of: datetime) -> None:
         self.inbox.take_over(state, as_of)

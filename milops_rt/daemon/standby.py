@@ -14,7 +14,7 @@ from typing import Any
 import structlog
 from pydantic import BaseModel, Field
 
-from milops_rt.control.store_interface import Entry, StateStore
+from milops_rt.control.store_interface import StateStore, StoreEntry
 from milops_rt.errors import InputError
 from milops_rt.transports.handover import Handover
 from milops_rt.transports.interface import Fault, LinkState
@@ -56,7 +56,7 @@ class StandbySync:
     def last_state(self) -> Mapping[str, Any] | None:
         return self._store.last_state()
 
-    def write(self, entry: Entry) -> None:
+    def write(self, entry: StoreEntry) -> None:
         mark = self._mark.model_dump(mode="json")
         self._store.write(replace(entry, state={**entry.state, _KEY: mark}))
         if entry.decision or entry.orders:

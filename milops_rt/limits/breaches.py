@@ -1,5 +1,6 @@
 """A limit that is broken, and how breaches rank."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -125,14 +126,20 @@ def unsafe(breaches: Iterable[Breach]) -> list[Breach]:
     return [breach for breach in breaches if rank_of(breach.kind) < Rank.TARGET]
 
 
-def severity(breaches: Sequence[Breach]) -> tuple[int, ...]:
+def severity(breaches: Sequence[Breach]) -> tuple[float, ...]:
     """Of two runs, the one with the lesser severity is the safer.
 
-    Running dry comes before low pressure. Then the broken limits are counted, and then the bands.
+    Running dry comes first, and the sooner the worse. Then come low pressure, the number of limits
+    that are broken, and the bands.
     """
     ranks = Counter(rank_of(breach.kind) for breach in breaches)
-    runs_dry = any(breach.kind in _RUNS_DRY for breach in breaches)
-    return runs_dry, bool(ranks[Rank.SUPPLY]), ranks[Rank.LIMIT], bool(ranks[Rank.BAND])
+    dry = [-breach.time.timestamp() for breach in breaches if breach.kind in _RUNS_DRY]
+    return (
+        max(dry, default=-math.inf),
+        bool(ranks[Rank.SUPPLY]),
+        ranks[Rank.LIMIT],
+        bool(ranks[Rank.BAND]),
+    )
 
 
 def ranked(breaches: Sequence[Breach]) -> tuple[Breach, ...]:

@@ -34,9 +34,6 @@ class PlanSource(Protocol):
     ) -> Plan:
         """The cheapest verified plan found, else the least harmful, with its breaches named."""
 
-    def verify(self, problem: Problem, commands: Floats, switches: Switches = ()) -> Plan:
-        """A given schedule, brought within speed limits and what is forced, then simulated."""
-
     def use(self, site: Site) -> None:
         """Go on with another model of the same site."""
 
@@ -92,6 +89,7 @@ class Planner:
         return search.result()
 
     def verify(self, problem: Problem, commands: Floats, switches: Switches = ()) -> Plan:
+        """A given schedule, brought within speed limits and what is forced, then simulated."""
         schedule = Schedule(problem, commands, switches).permitted(self.site)
         return self._search(problem, None).verify(schedule)
 

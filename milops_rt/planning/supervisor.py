@@ -6,9 +6,7 @@ from typing import Any, Self
 
 import structlog
 
-from milops_rt.arrays import Floats
 from milops_rt.errors import SolverError
-from milops_rt.network.outcome import Switches
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.worker import Worker, on_solver
 from milops_rt.site.model import Site
@@ -48,9 +46,6 @@ class SupervisedPlanner:
         plan = self._call("plan", (problem, previous, limit_s), limit_s)
         self._has_planned = True
         return plan
-
-    def verify(self, problem: Problem, commands: Floats, switches: Switches = ()) -> Plan:
-        return self._call("verify", (problem, commands, switches), self._grace_s)
 
     def use(self, site: Site) -> None:
         """The worker is told with the next call. A change of solver stands."""

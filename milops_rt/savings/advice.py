@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime, timedelta
 from typing import Any
 
-from milops_rt.control.decision import Setpoint
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.site.model import Site
 
 Json = Mapping[str, Any]

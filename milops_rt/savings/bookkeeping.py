@@ -8,7 +8,7 @@ from pathlib import Path
 
 import structlog
 
-from milops_rt.control.state_json import layout
+from milops_rt.control.state import layout
 from milops_rt.errors import InputError
 from milops_rt.reporting.account import AccountDay
 from milops_rt.reporting.record import Record

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from milops_rt.arrays import Floats
-from milops_rt.control.decision import Setpoint
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.historian.history import INTERVAL_S, History, from_samples
 from milops_rt.store.history import StoredDay
 from milops_rt.telemetry.tags import TagKey

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
-from milops_rt.control.decision import Setpoint
 from milops_rt.files.json_state import SavedFloats, from_json, to_json
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.network.outcome import Period, State
 from milops_rt.network.simulator import Simulator
 from milops_rt.reporting.record import Record

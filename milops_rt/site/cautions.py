@@ -29,6 +29,16 @@ def cautions(site: Site) -> tuple[str, ...]:
     return tuple(filter(None, found))
 
 
+def mode_caution(site: Site) -> str | None:
+    """For the commands that would reach a real plant."""
+    if "mode" in site.config.control.model_fields_set:
+        return None
+    return (
+        "control.mode is not set, so the daemon commands the pumps. Set it to "
+        '"advisory" for plans alone, or to "control" if that is what you want.'
+    )
+
+
 def _tariff(site: Site) -> Iterator[str]:
     tariff = site.config.tariff
     yield from _rate(["tariff"], tariff, tariff.from_mqtt)

@@ -15,8 +15,8 @@ import structlog
 
 from milops_rt.config.schema import CONNECTIONS
 from milops_rt.control.decision import Decision
-from milops_rt.control.state_json import inputs_json
-from milops_rt.control.store_interface import Entry
+from milops_rt.control.state import inputs_json
+from milops_rt.control.store_interface import StoreEntry
 from milops_rt.planning.plan_json import plan_json
 from milops_rt.site.model import Site
 from milops_rt.store.folder import lock_folder
@@ -65,7 +65,7 @@ class Store:
         """As it was when the file was opened."""
         return self._state
 
-    def write(self, entry: Entry) -> None:
+    def write(self, entry: StoreEntry) -> None:
         with self._lock:
             if self._closed:
                 return
@@ -148,7 +148,7 @@ class Store:
         self._first_write_s = None
         self._set_aside = f"the state file was damaged ({error}), and is kept as {aside}"
 
-    def _insert(self, connection: sqlite3.Connection, entry: Entry) -> None:
+    def _insert(self, connection: sqlite3.Connection, entry: StoreEntry) -> None:
         time = entry.time.timestamp()
         connection.execute("REPLACE INTO state VALUES (1, ?, ?)", (time, pack(entry.state)))
         readings = [
@@ -164,7 +164,7 @@ class Store:
         if entry.decision:
             _insert_decision(connection, entry, entry.decision)
 
-    def _prune(self, connection: sqlite3.Connection, entry: Entry) -> None:
+    def _prune(self, connection: sqlite3.Connection, entry: StoreEntry) -> None:
         """A little more goes than comes, so a clock that leaps ahead cannot empty the file."""
         oldest = entry.time.timestamp() - self.retention_days * _DAY_S
         added = {"readings": len(entry.readings), "orders": len(entry.orders)}
@@ -200,7 +200,7 @@ def _append(connection: sqlite3.Connection, table: str, rows: Sequence[tuple[Any
         connection.executemany(f"INSERT INTO {table} VALUES ({','.join('?' * len(rows[0]))})", rows)
 
 
-def _insert_decision(connection: sqlite3.Connection, entry: Entry, decision: Decision) -> None:
+def _insert_decision(connection: sqlite3.Connection, entry: StoreEntry, decision: Decision) -> None:
     head = (decision.time.timestamp(), decision.plan_id)
     outcome = (decision.state, decision.reason, decision.trigger, decision.solver_failure)
     inputs = entry.inputs and pack(inputs_json(entry.inputs))

@@ -13,10 +13,11 @@ from typing import Any
 
 from milops_rt.arrays import Floats
 from milops_rt.config.loading import parse_config
-from milops_rt.control.decision import ControlState, Setpoint
+from milops_rt.control.decision import ControlState
 from milops_rt.control.fallback.sequence import Inputs
-from milops_rt.control.state_json import read_inputs
+from milops_rt.control.state import read_inputs
 from milops_rt.errors import InputError
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.network.reading import parse_network
 from milops_rt.site.binding import bind
 from milops_rt.site.model import Site

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from milops_rt.arrays import Floats
 from milops_rt.control.fallback.level_rules import LevelRules
 from milops_rt.control.fallback.sequence import Choice, choose
 from milops_rt.errors import SolverError
-from milops_rt.network.outcome import Switches
+from milops_rt.guard.verification import Verifier
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.plan_json import plan_json
 from milops_rt.planning.planner import Planner
@@ -74,7 +73,7 @@ def rerun(recorded: RecordedDecision, *, solve: bool = False) -> Rerun:
     planner = _FailingPlanner(site, failure) if failure and not solve else Planner(site)
     if failure and not solve and recorded.summary.state == "fallback":
         inputs = replace(inputs, previous=None)  # it did not hold, or could not be checked
-    return Rerun(recorded, choose(site, planner, LevelRules(site), inputs))
+    return Rerun(recorded, choose(Verifier(site), planner, LevelRules(site), inputs))
 
 
 class _FailingPlanner:
@@ -85,9 +84,6 @@ class _FailingPlanner:
         self, problem: Problem, previous: Schedule | None = None, time_limit_s: float | None = None
     ) -> Plan:
         raise SolverError(self._failure)
-
-    def verify(self, problem: Problem, commands: Floats, switches: Switches = ()) -> Plan:
-        return self._planner.verify(problem, commands, switches)
 
     def use(self, site: Site) -> None:
         self._planner.use(site)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Protocol
 
-from milops_rt.control.decision import Setpoint
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.site.model import Site
 from milops_rt.transports.channels import Channel, Tag
 from milops_rt.transports.decoding.payloads import Rejected

@@ -6,7 +6,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Protocol
 
-from milops_rt.control.decision import Setpoint
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.runtime import Clock, WallClock, race, stop_signal
 from milops_rt.simulation.imperfections import Imperfections
 from milops_rt.simulation.plant import Plant

@@ -8,8 +8,8 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any, BinaryIO
 
-from milops_rt.control.decision import Setpoint
 from milops_rt.errors import InputError, suggest
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.limits.wording import local_time
 from milops_rt.runtime import SteppedClock
 from milops_rt.site.model import Site

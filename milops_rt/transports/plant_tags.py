@@ -5,7 +5,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
-from milops_rt.control.decision import Setpoint
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.logs import RateLimitedLog
 from milops_rt.runtime import Clock
 from milops_rt.telemetry.readings import Reading

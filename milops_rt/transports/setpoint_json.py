@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
-from milops_rt.control.decision import Setpoint
 from milops_rt.control.timetable import RELEASE, Timetable
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.limits.wording import local_time
 from milops_rt.site.model import Site
 from milops_rt.transports.channels import Channel, tag_name

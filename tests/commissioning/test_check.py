@@ -145,8 +145,12 @@ def test_the_evaluation_licence_is_named_only_where_it_would_be_used(two_pumps):
     assert not said(check_solver(two_pumps()), "warning")
 
 
+def test_a_mode_that_is_left_unset_is_warned_of(two_pumps):
+    assert "commands the pumps" in said(check_connections(two_pumps()), "warning")
+
+
 def test_unsafe_connections_are_flagged(two_pumps):
-    assert not said(check_connections(two_pumps()), "warning")
+    assert not said(check_connections(two_pumps("control.mode=control")), "warning")
     site = two_pumps(
         "mqtt.host=broker.example", "mqtt.username=a", "mqtt.password_file=gone", "http.host=::"
     )

@@ -53,14 +53,20 @@ def test_a_level_off_its_path_sets_off_a_plan_no_more_often_than_the_limit(make_
     rig.wait(minutes=1).level(1.5)
     assert rig.due() == "level_deviation"
     assert rig.decide().plan.problem.state.levels_m == pytest.approx([1.5])
-    rig.wait(minutes=9).level(1.0)
+    rig.wait(minutes=9).level(1.15)
     assert rig.due() is None
     assert rig.wait(minutes=1).due() == "level_deviation"
 
 
 @pytest.mark.parametrize(
     ("start", "off", "trigger"),
-    [(2.0, -0.19, None), (0.5, 0.19, None), (0.5, -0.01, None), (0.5, -0.19, "level_deviation")],
+    [
+        (2.0, -0.19, None),
+        (0.5, 0.19, None),
+        (0.5, -0.01, None),
+        (0.55, -0.15, "level_deviation"),
+        (0.5, -0.19, "interlock"),
+    ],
 )
 def test_a_small_deviation_counts_if_it_leads_out_of_the_band(make_rig, start, off, trigger):
     rig = make_rig("control.jump_readings=1")
@@ -71,14 +77,15 @@ def test_a_small_deviation_counts_if_it_leads_out_of_the_band(make_rig, start, o
 
 def test_a_plan_that_uses_its_margin_is_watched_more_closely(make_rig):
     rig = make_rig("control.jump_readings=1")
-    rig.planner.speed = 0.9
-    end = rig.start(3.0).plan.outcome.levels_m[0, 0]
+    end = rig.start(2.0).plan.outcome.levels_m[0, 0]
     rig = make_rig(
         "control.jump_readings=1", f"tanks.tank.max_level={end + 0.05}", "horizon.hours=2"
     )
-    rig.planner.speed = 0.9
-    assert rig.start(3.0).plan.problem.margins_m[0, 0] > 0.15
-    rig.wait(minutes=30).level((3.0 + end) / 2 + 0.04)
+    rig.planner.plan = lambda problem, *_: rig.planner.verify(problem, np.diag([0.84, 0]))
+    plan = rig.start(2.0).plan
+    assert plan.outcome.levels_m[0, 0] == pytest.approx(end)
+    assert plan.problem.margins_m[0, 0] > 0.15
+    rig.wait(minutes=30).level((2.0 + end) / 2 + 0.04)
     assert rig.due() == "level_deviation"
 
 

@@ -31,6 +31,19 @@ def test_a_solvers_hang_costs_one_cycle_and_its_crash_none(broker, scada, start_
     assert daemon.metric("solver_restarts_total") == 2
 
 
+def test_the_guard_stops_a_pump_while_the_solver_hangs(broker, scada, start_daemon):
+    daemon = start_daemon(broker, "solver.time_limit_s=200")
+    scada.first_plan(level=0.55)
+    scada.wait("pump/P1/setpoint", on=True)
+    os.kill(daemon.solver_pid(), signal.SIGSTOP)
+    for minute, level in (("06:40", 3.3), ("06:45", 3.55)):
+        daemon.set_clock(at(minute))
+        scada.send("tank/tank/level", {"value": level, "ts": at(minute)})
+    scada.wait("pump/P1/setpoint", on=False, source="fallback")
+    scada.wait("status", alarm("interlock"))
+    assert "control.mode is not set" in daemon.output
+
+
 def test_a_lost_licence_costs_one_cycle(broker, scada, start_daemon, tmp_path):
     expired = expiring_licence(tmp_path)
     daemon = start_daemon(broker, "solver.name=auto", env={"PYTHONPATH": str(tmp_path)})

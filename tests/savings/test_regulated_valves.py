@@ -6,9 +6,9 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from milops_rt.control.decision import Setpoint
 from milops_rt.estimation.calibration.fitting import calibrate
 from milops_rt.estimation.calibration.observations import Observations
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.historian.observations import observations
 from milops_rt.savings.advice import advised_setpoints
 from milops_rt.savings.agreement import agreement

@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime, timedelta
 
-from milops_rt.control.decision import Setpoint
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.simulation.plant import Plant
 from milops_rt.transports.channels import tag_name
 from tests.support.broker import wait_for

@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from milops_rt.control.decision import Setpoint
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.planning.planner import Planner
 from milops_rt.site.problem import Problem, horizon_steps
 from milops_rt.tariffs.prices import Prices

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from milops_rt.control.decision import Setpoint
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.runtime import race, until
 from milops_rt.transports.interface import Publication
 from milops_rt.transports.opcua.nodes import node_map

@@ -10,7 +10,6 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats
 from milops_rt.control.fallback.within_rules import WithinRules
 from milops_rt.limits.rule_account import Entry, RuleAccount
-from milops_rt.limits.rules.catalogue import rules_of
 from milops_rt.network.outcome import Outcome, Period, State, Switches
 from milops_rt.network.simulator import Simulator
 from milops_rt.site.model import Site, TankLimits
@@ -36,7 +35,6 @@ class LevelRules:
 
     def __init__(self, site: Site) -> None:
         self._site, self._pumps = site, len(site.pumps)
-        self._has_site_rules = bool(rules_of(site))
         self._low_m = np.array([_bottom_m(site, tank) for tank in site.tanks])
         self._band_m = np.maximum([tank.max_level_m for tank in site.tanks] - self._low_m, 1e-9)
         self._may_fill = np.array([tank.may_fill for tank in site.tanks], dtype=bool)
@@ -63,10 +61,8 @@ class LevelRules:
             self._service.rests * (forced != 0),
         )
 
-    def within_site_rules(self, problem: Problem, commands: Floats, forced: Floats) -> Floats:
-        """The first step's commands, changed as little as the site rules need."""
-        if not self._has_site_rules:
-            return commands
+    def within_limits(self, problem: Problem, commands: Floats, forced: Floats) -> Floats:
+        """The first step's commands, changed as little as the site rules and pumps' ranges need."""
         usage = problem.circumstances.usage
         return self._mended(problem, 0, problem.state, usage, commands, forced)[0]
 
@@ -85,7 +81,7 @@ class LevelRules:
                 continue
             forced = np.full(len(rows[0]), np.nan) if problem.forced is None else problem.forced[k]
             row = self.commands(state.levels_m, rows[-1], period=period, forced=forced)
-            if self._has_site_rules and trials_left > 0:
+            if trials_left > 0:
                 row, trials = self._mended(problem, k, state, account.usage, row, forced)
                 trials_left -= trials
             rows.append(row)

@@ -1,4 +1,4 @@
-"""Bringing what the level rules call for within the site rules, one step at a time."""
+"""Bringing what the level rules call for within the site rules and the pumps' ranges of flow."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -44,6 +44,7 @@ class WithinRules:
         harms = self._harms(outcome)
         penalties = self._rules.penalties(outcome)
         broken = any(penalties[rank] for rank in Rank if rank is not Rank.MONEY)
+        broken |= bool(self._site.out_of_range(outcome).any())
         for _ in range(_MOST_MOVES * broken):
             trials = [trial for trial in self._neighbours(best, forced) if (trial != best).any()]
             self.trials += len(trials)
@@ -66,7 +67,7 @@ class WithinRules:
         lowest_m, highest_m = outcome.lowest_levels_m, outcome.highest_levels_m
         harms = (
             bounds.supply_harm(outcome)[0] + (self._guards_m - outcome.levels_m[0]).clip(0).sum(),
-            ruled[Rank.LIMIT],
+            ruled[Rank.LIMIT] + self._site.out_of_range(outcome).sum(),
             bounds.band_harm(lowest_m, highest_m)[0] + ruled[Rank.BAND],
             ruled[Rank.TARGET] + ruled[Rank.MARGIN],
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from milops_rt.control.decision import Setpoint
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.site.model import Site
 from milops_rt.transports.mqtt.topics import TopicMap
 from milops_rt.transports.setpoint_json import setpoint_json

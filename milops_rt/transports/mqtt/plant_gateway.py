@@ -8,7 +8,7 @@ from typing import Any
 
 import structlog
 
-from milops_rt.control.decision import Setpoint
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.logs import RateLimitedLog
 from milops_rt.runtime import Clock, race, rest
 from milops_rt.site.model import Site

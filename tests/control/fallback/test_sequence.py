@@ -4,8 +4,9 @@ import pytest
 from structlog.testing import capture_logs
 
 from milops_rt.errors import SolverError
+from milops_rt.planning.planner import Planner
 from milops_rt.planning.supervisor import PlannerClosed
-from tests.support.control_rig import speeds
+from tests.support.control_rig import Rig, speeds
 
 
 def test_a_plan_whose_only_breach_is_a_final_level_is_run(make_rig):
@@ -118,8 +119,8 @@ def test_the_rules_keep_to_the_least_rest_unless_a_tank_is_in_danger(make_rig):
     rig.planner.failure = SolverError("gone")
     assert all(speeds(rig.start(0.6)).values())
     assert not any(speeds(rig.wait(hours=1).start(3.2)).values())
-    assert not any(speeds(rig.wait(hours=1).start(1.0)).values())
-    rig.wait(minutes=15).level(0.6)
+    assert not any(speeds(rig.wait(hours=1).start(0.7)).values())
+    rig.wait(minutes=15).level(0.63)
     assert rig.due() == "level_rules"
     assert all(speeds(rig.decide()).values())
 
@@ -135,3 +136,30 @@ def test_advisory_mode_plans_but_gives_no_setpoint(make_rig):
     assert not rig.alarms
     rig.planner.failure = SolverError("gone")
     assert rig.wait(hours=4).start(0.6).setpoints == ()
+
+
+def test_a_plan_is_verified_again_whatever_its_planner_says_of_it(rig):
+    honest = rig.planner.plan
+    rig.planner.plan = lambda *a: replace(p := honest(*a), commands=p.commands * 0)
+    decision = rig.start(0.8)
+    assert decision.state == "fallback" and "no supply" in decision.reason
+    assert speeds(decision)["P1"] > 0
+
+
+def test_the_level_rules_commands_are_verified_too(rig):
+    rig.planner.failure = SolverError("gone")
+    for pump in ("P1", "P2"):
+        rig.send("pump_available", pump, 0)
+    decision = rig.start(0.8)
+    assert decision.plan is None
+    assert "predicted_breach" in {alarm.name for alarm in decision.alarms}
+
+
+@pytest.mark.parametrize("failure", [None, SolverError("gone")])
+def test_a_pump_that_is_ordered_on_gets_a_speed_that_delivers(two_pumps, failure):
+    site = two_pumps("horizon.hours=5", 'pumps."*".speed=[0.5, 0.95]', "pumps.P1.flow=[5, 25]")
+    rig = Rig(site, None if failure else Planner(site))
+    rig.planner.failure = failure
+    rig.order("on", "P1", minutes=600)
+    speed = speeds(rig.start(3.2))["P1"]
+    assert 0.7 < speed < 0.95

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from milops_rt.control.decision import Setpoint
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.runtime import SteppedClock
 from milops_rt.telemetry.readings import Reading
 from milops_rt.transports.decoding.readings import parse_reading

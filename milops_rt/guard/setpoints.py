@@ -1,10 +1,48 @@
-"""The setpoints that the PLCs hold."""
+"""A setpoint, and the log of those that the PLCs hold. Values are SI; times are aware."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from typing import Literal
 
-from milops_rt.control.decision import Setpoint
+from milops_rt.site.model import Site
+
+Source = Literal["optimised", "previous_plan", "fallback"]
+
+
+@dataclass(frozen=True)
+class Setpoint:
+    kind: Literal["pump", "link"]
+    subject: str
+    on: bool
+    """Running, or open."""
+    speed: float
+    """A pump's, or the setting of a valve under `valves` in the file's units; else 0."""
+    valid_from: datetime
+    valid_until: datetime
+    plan_id: str
+    source: Source
+
+    @classmethod
+    def of(
+        cls,
+        site: Site,
+        link: str,
+        command: float,
+        valid_from: datetime,
+        valid_until: datetime,
+        plan_id: str,
+        source: Source,
+    ) -> "Setpoint":
+        terms = valid_from, valid_until, plan_id, source
+        if link in site.links:
+            return cls("link", link, command > 0, command * (link in site.valve_settings), *terms)
+        return cls("pump", link, command > 0, command, *terms)
+
+    @property
+    def command(self) -> float:
+        """As a schedule holds it."""
+        return self.on * (self.speed if self.kind == "pump" else self.speed or 1.0)
 
 
 class SetpointLog:
@@ -28,6 +66,11 @@ class SetpointLog:
 
     def in_force(self, moment: datetime) -> dict[str, Setpoint]:
         return {s.subject: s for s in self._setpoints if s.valid_from <= moment < s.valid_until}
+
+    def standing(self, now: datetime) -> list[Setpoint]:
+        """Those in force, as from now, and those still to come."""
+        later = (s for s in self._setpoints if s.valid_until > now)
+        return [replace(s, valid_from=max(s.valid_from, now.replace(microsecond=0))) for s in later]
 
     def wanted(self, subject: str, moment: datetime, within: timedelta) -> set[bool]:
         """The states asked of a pump now, and those that are decided and begin `within` that."""
