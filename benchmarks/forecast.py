@@ -15,7 +15,7 @@ import numpy as np
 
 import milops_rt
 from milops_rt.arrays import Floats
-from milops_rt.files.series import Table, read_series
+from milops_rt.files.series import SeriesTable, read_series
 from milops_rt.forecasting.forecaster import Forecaster
 from milops_rt.site.binding import load_site
 from milops_rt.site.file_patterns import TOTAL, FilePatterns
@@ -27,7 +27,9 @@ LEADS = 24
 EXAMPLE = Path(milops_rt.__file__).parent / "examples" / "two-pumps.toml"
 
 
-def errors(site: Site, table: Table, header: str, weeks: int, every: int) -> tuple[Floats, Floats]:
+def errors(
+    site: Site, table: SeriesTable, header: str, weeks: int, every: int
+) -> tuple[Floats, Floats]:
     """Ours and last week's, by origin and lead, in the column's unit; NaN where either is."""
     patterns, flows = FilePatterns(site), table.column(header).values
     scale = patterns.mean_demand_m3s(TOTAL) / np.nanmean(flows)

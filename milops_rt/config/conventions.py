@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 
 from milops_rt.config.demand import DemandConfig
 from milops_rt.config.tariffs import TariffConfig
-from milops_rt.files.series import Conventions
+from milops_rt.files.table import Conventions
 
 
 def conventions(section: str, config: TariffConfig | DemandConfig) -> Conventions:

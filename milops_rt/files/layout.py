@@ -42,13 +42,14 @@ class TimeColumns:
 
 
 @dataclass(frozen=True)
-class Layout:
+class SheetLayout:
     title: str
     """Whatever stands above the header."""
     headers: list[str]
     """Empty if there is no header."""
     times: TimeColumns
     body: list[Row]
+    """The first rows of data."""
 
 
 def count_timed_rows(rows: list[Row]) -> int:
@@ -59,7 +60,7 @@ def count_timed_rows(rows: list[Row]) -> int:
     )
 
 
-def find_layout(sheet: Sheet) -> Layout:
+def find_layout(sheet: Sheet) -> SheetLayout:
     top = sheet.rows[:SAMPLE_ROWS]
     times = _time_columns(top)
     if times is None or all(len(row.cells) < 2 for row in top):
@@ -75,7 +76,7 @@ def find_layout(sheet: Sheet) -> Layout:
     header_number = max((row.number for row in above if len(row.cells) > 1), default=0)
     titles = (row for row in above if row.number != header_number)
     title = " ".join(str(cell) for row in titles for cell in row.cells)
-    return Layout(title, headers, times, _body(sheet.rows[first:], above, times))
+    return SheetLayout(title, headers, times, top[first:])
 
 
 def _lack(rows: list[Row], *, has_times: bool) -> str:
@@ -179,12 +180,3 @@ def _holds_units(row: Row, names: Row, times: TimeColumns) -> bool:
 
 def _label(cell: Cell) -> str:
     return " ".join(cell.split()) if isinstance(cell, str) else f"{cell:.12g}"
-
-
-def _body(rows: list[Row], above: list[Row], times: TimeColumns) -> list[Row]:
-    """Without comments, repeats of the header, and the totals and notes at the foot."""
-    repeats = [row.cells for row in above]
-    rows = [r for r in rows if r.cells not in repeats and not str(r.cells[0]).startswith("# ")]
-    while rows and not times.interval(rows[-1]) and not times.text(rows[-1])[:1].isdigit():
-        rows.pop()
-    return rows

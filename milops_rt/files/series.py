@@ -5,29 +5,20 @@ import unicodedata
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import polars as pl
 
-from milops_rt.arrays import Floats
+from milops_rt.arrays import Floats, Ints
 from milops_rt.errors import InputError, suggest
-from milops_rt.files import dates, numbers
-from milops_rt.files.intervals import IntervalReader
-from milops_rt.files.layout import Layout, count_timed_rows, find_layout
-from milops_rt.files.sheets import Cell, Sheet, read_sheet
+from milops_rt.files import numbers
+from milops_rt.files.sheets import LIMIT_MB, LINE, MOST_ROWS, too_large
+from milops_rt.files.table import Conventions, Table
+from milops_rt.files.text import read_bytes
 
 _BRACKETS = re.compile(r"[\[(][^\])]*[\])]")
-_USUAL_MARK = {";": ",", ",": ".", "\t": ".", "|": "."}
-
-
-@dataclass(frozen=True)
-class Conventions:
-    """What the user has said about a file. Whatever is None, the file must show."""
-
-    section: str = "tariff"
-    """The configuration's table that has these settings, for messages."""
-    zone: tzinfo | None = None
-    date_order: str | None = None
-    decimal_mark: str | None = None
+_HOUR_S, _NEIGHBOURS = 3600, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,33 +28,26 @@ class Column:
     """NaN where the file has none."""
 
 
-class Table:
+class SeriesTable:
     """Row `n` holds from `starts_s[n]` to `ends_s[n]`, in seconds since the epoch."""
 
-    def __init__(self, sheet: Sheet, zone: tzinfo, conventions: Conventions) -> None:
-        self._sheet, self._conventions = sheet, conventions
-        layout = find_layout(sheet)
-        _check_widths(sheet, layout)
-        times = layout.times
-        own = " ".join(layout.headers[n] for n in sorted(times.indices) if n < len(layout.headers))
-        self.source, self.title = sheet.source, layout.title
-        self.zone = conventions.zone or dates.zone_in_header(own) or zone
-        reader = IntervalReader(sheet, layout, self.zone, conventions.section)
-        intervals = reader.read(conventions.date_order)
-        self._rows, self.starts_s, self.ends_s = (
-            intervals.rows,
-            intervals.starts_s,
-            intervals.ends_s,
-        )
-        width = max((len(row.cells) for row in self._rows), default=0)
+    def __init__(self, table: Table, section: str) -> None:
+        layout, self._table = table.layout, table
+        self.source, self.title, self.zone = table.source, layout.title, table.zone
         self._headers = {
             n: (layout.headers[n] if n < len(layout.headers) else "") or f"column {n + 1}"
-            for n in range(max(width, len(layout.headers)))
-            if n not in times.indices
+            for n in range(table.width)
+            if n not in layout.times.indices
         }
-        self.headers = [header for n, header in self._headers.items() if self._is_numeric(n)]
+        cells = pl.concat(table.batches()).filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
+        numeric = np.zeros((cells.height, table.width), dtype=bool)
+        for n in self._headers:
+            written = filter(numbers.is_number, cells[str(n)].drop_nulls().unique())
+            numeric[:, n] = cells[str(n)].is_in(list(written)).fill_null(False).to_numpy()
+        self._cells, self.starts_s, self.ends_s = self._timed(cells, numeric.any(axis=1), section)
+        self.headers = [header for n, header in self._headers.items() if numeric[:, n].any()]
         """Of the columns that hold numbers."""
-        if not any(row.cell(n) != "" for row in self._rows for n in self._headers):
+        if all(self._cells[str(n)].is_null().all() for n in self._headers):
             names = " or ".join(map(repr, list(self._headers.values())[:3]))
             place = f"under {names}" if names else "beside them"
             raise InputError(
@@ -94,60 +78,72 @@ class Table:
                 f"{self.source}: no column is headed {name!r}. {suggest(name, self.headers)}"
             )
         index = next(n for n, other in self._headers.items() if other == header)
-        cells = [row.cell(index) for row in self._rows]
-        mark = self._conventions.decimal_mark or self._decimal_mark(cells)
+        cells = self._cells[str(index)].fill_null("").to_list()
+        mark = self._table.decimal_mark(self._cells, [index], list(self._headers))
         values = [numbers.parse_number(cell, mark) for cell in cells]
         if None in values:
-            row = self._rows[values.index(None)]
+            row = values.index(None)
             raise InputError(
-                f"{self._sheet.place(row)}: {str(row.cell(index))[:40]!r} under {header!r} is not "
-                f"a number like 1{mark}5. Correct it, or leave the cell empty."
+                f"{self._table.top.place(self._cells[LINE][row])}: {cells[row][:40]!r} under "
+                f"{header!r} is not a number like 1{mark}5. Correct it, or leave the cell empty."
             )
         return Column(header, np.array(values, dtype=float))
 
     def labels(self) -> list[str]:
         """The words in the first row's cells, such as a unit that has a column to itself."""
-        cells = (self._rows[0].cell(n) for n in self._headers)
-        return [cell for cell in cells if isinstance(cell, str) and not numbers.is_number(cell)]
+        cells = (self._cells[str(n)][0] or "" for n in self._headers)
+        return [cell for cell in cells if not numbers.is_number(cell)]
 
-    def _is_numeric(self, index: int) -> bool:
-        return any(map(numbers.is_number, {row.cell(index) for row in self._rows}))
+    def _timed(
+        self, cells: pl.DataFrame, has_number: Any, section: str
+    ) -> tuple[pl.DataFrame, Ints, Ints]:
+        """The rows that have a time, in order and once each, with their starts and ends."""
+        clock = self._table.clock(self._table.layout.times)
+        times_s = clock.read(cells, has_number, strict=True)
+        times_s += np.select([times_s % 60 == 59, times_s % 60 == 1], [1, -1])  # a spreadsheet's
+        rows = np.argsort(times_s, kind="stable")[: np.count_nonzero(~np.isnan(times_s))]
+        again = np.diff(times_s[rows], prepend=-1) == 0
+        for k in np.flatnonzero(again).tolist():
+            earlier, later = (cells.row(int(row), named=True) for row in rows[k - 1 : k + 1])
+            if any(earlier[str(n)] != later[str(n)] for n in self._headers):
+                raise clock.refusal(
+                    cells,
+                    int(rows[k]),
+                    f"comes twice with different values (see {earlier[LINE]}). Keep one row for "
+                    f"each time. If the clocks went back then, set {section}.timezone.",
+                )
+        cells, starts_s = cells[rows[~again]], times_s[rows[~again]].astype(np.int64)
+        return cells, starts_s, _ends_s(starts_s, clock.lengths_s(cells))
 
-    def _decimal_mark(self, cells: list[Cell]) -> str:
-        others = (row.cell(n) for row in self._rows for n in self._headers)
-        if mark := numbers.proven_decimal_mark(cells) or numbers.proven_decimal_mark(others):
-            return mark
-        doubtful = next((n for n, cell in enumerate(cells) if numbers.reads_two_ways(cell)), None)
-        if doubtful is None:
-            return "."
-        mark = "." if "." in str(cells[doubtful]) else ","
-        has_hundreds = any(re.fullmatch(r"-?\d{3}", str(cell)) for cell in cells)
-        if mark == _USUAL_MARK.get(self._sheet.delimiter, ".") and not has_hundreds:
-            return mark
-        raise InputError(
-            f"{self._sheet.place(self._rows[doubtful])}: in {cells[doubtful]!r}, {mark!r} could "
-            f'mark decimals or thousands. Set {self._conventions.section}.decimal_mark to "." '
-            'or ",".'
-        )
 
-
-def read_series(path: Path, zone: tzinfo = UTC, conventions: Conventions | None = None) -> Table:
+def read_series(
+    path: Path, zone: tzinfo = UTC, conventions: Conventions | None = None
+) -> SeriesTable:
     """`zone` is that of times for which neither the file nor `conventions` gives one."""
-    return Table(read_sheet(path, count_timed_rows), zone, conventions or Conventions())
+    data, given = read_bytes(path, limit_mb=LIMIT_MB), conventions or Conventions()
+    if data.count(b"\n") > MOST_ROWS:
+        raise too_large(path)
+    return SeriesTable(Table(path, zone, given, data), given.section)
 
 
 def _folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def _check_widths(sheet: Sheet, layout: Layout) -> None:
-    """Unquoted decimal commas would otherwise be read as whole numbers."""
-    if sheet.delimiter != "," or not layout.headers:
-        return
-    width = len(layout.headers)
-    for row in layout.body:
-        if len(row.cells) > width and any(str(c).isdigit() for c in row.cells[width - 1 :]):
-            raise InputError(
-                f"{sheet.place(row)}: has more cells than the header. If numbers have decimal "
-                "commas, put them in quotes or separate the columns with semicolons."
-            )
+def _ends_s(starts_s: Ints, lengths_s: Ints) -> Ints:
+    """A row with no stated length lasts as long as its neighbours, so missing rows are gaps.
+
+    In a file of rows hours apart, such as a list of price changes, it lasts until the next.
+    """
+    steps_s = np.diff(starts_s)
+    if not len(steps_s):
+        return starts_s + np.where(lengths_s > 0, lengths_s, _HOUR_S)
+    steps_s = np.append(steps_s, steps_s[-_NEIGHBOURS:].min())
+    usual_s = steps_s
+    if np.median(steps_s) <= _HOUR_S:
+        padded_s = np.pad(steps_s, _NEIGHBOURS, mode="reflect")
+        windows_s = np.lib.stride_tricks.sliding_window_view(padded_s, 2 * _NEIGHBOURS + 1)
+        usual_s = np.median(windows_s, axis=1).astype(np.int64)
+    ends_s = starts_s + np.where(lengths_s > 0, lengths_s, usual_s)
+    ends_s[:-1] = np.minimum(ends_s[:-1], starts_s[1:])
+    return ends_s

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from milops_rt.errors import InputError
-from milops_rt.files.text import MEGABYTE, decode, read_bytes
+from milops_rt.files.text import MEGABYTE, read_bytes
 
 LIMIT_MB = 50
 UNPACKED_LIMIT_MB = 250
@@ -24,6 +24,9 @@ SAMPLE_ROWS = 200
 _DELIMITERS = ";\t|,"
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 PADDING = " \t\xa0\u202f\u200b\ufeff"
+
+LINE = "line"
+"""The column of a batch that has its rows' numbers."""
 
 Cell = str | float
 
@@ -45,18 +48,8 @@ class Sheet:
     delimiter: str
     """Empty for a workbook."""
 
-    def place(self, row: Row) -> str:
-        return f"{self.source}, {'line' if self.delimiter else 'row'} {row.number}"
-
-
-def read_sheet(path: Path, score: Callable[[list[Row]], int]) -> Sheet:
-    """Take the delimiter, or the first worksheet, whose top rows get the best `score`."""
-    data = read_bytes(path, limit_mb=LIMIT_MB)
-    if data.startswith(_OLD_EXCEL):
-        raise InputError(f"{path}: an old or password-protected workbook. Save it as .xlsx or CSV.")
-    if data.startswith(_ZIP):
-        return _read_workbook(data, path, score)
-    return csv_sheet(decode(data, path), path, score)
+    def place(self, number: int) -> str:
+        return f"{self.source}, {'line' if self.delimiter else 'row'} {number}"
 
 
 def is_workbook(first_bytes: bytes) -> bool:
@@ -64,8 +57,7 @@ def is_workbook(first_bytes: bytes) -> bool:
 
 
 def csv_sheet(text: str, path: Path, score: Callable[[list[Row]], int]) -> Sheet:
-    if text.count("\n") > MOST_ROWS:
-        raise _too_large(path)
+    """Take the delimiter whose top rows get the best `score`."""
     declared = re.match(r'"?sep=(.)"?[,;]*\n', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() - 1 :]
@@ -99,21 +91,25 @@ def _within_limits(rows: Iterable[Row], path: Path) -> list[Row]:
     for row in rows:
         cell_count += len(row.cells)
         if len(row.cells) > MOST_COLUMNS or cell_count > MOST_CELLS:
-            raise _too_large(path)
+            raise too_large(path)
         kept.append(row)
     return kept
 
 
-def _too_large(path: Path) -> InputError:
+def too_large(path: Path) -> InputError:
     return InputError(
         f"{path}: beyond the limit of {MOST_ROWS:,} rows, {MOST_COLUMNS:,} columns or "
         f"{MOST_CELLS:,} cells. Keep only the period and the columns that you need."
     )
 
 
-def _read_workbook(data: bytes, path: Path, score: Callable[[list[Row]], int]) -> Sheet:
+def read_workbook(path: Path, score: Callable[[list[Row]], int]) -> Sheet:
+    """Take the first worksheet whose top rows get the best `score`."""
     import openpyxl
 
+    data = read_bytes(path, limit_mb=LIMIT_MB)
+    if data.startswith(_OLD_EXCEL):
+        raise InputError(f"{path}: an old or password-protected workbook. Save it as .xlsx or CSV.")
     try:
         unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
         if unpacked > UNPACKED_LIMIT_MB * MEGABYTE:

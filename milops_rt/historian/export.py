@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, tzinfo
 from pathlib import Path
 
@@ -12,13 +12,10 @@ from numpy.typing import NDArray
 
 from milops_rt.arrays import Bools, Floats
 from milops_rt.errors import InputError
-from milops_rt.files import dates
-from milops_rt.files.series import Conventions
-from milops_rt.historian.batches import LINE, Source
-from milops_rt.historian.local_time import may_be_a_clock_change
-from milops_rt.historian.shape import Block, Field, find_shape
-from milops_rt.historian.times import TimeReader, date_order, written_times
-from milops_rt.historian.values import QualityReader, Singles, ValueReader, decimal_mark, says_bad
+from milops_rt.files.table import Conventions, Table
+from milops_rt.files.times import may_be_a_clock_change
+from milops_rt.historian.shape import Field, TagBlock, find_blocks
+from milops_rt.historian.values import QualityReader, Singles, ValueReader, says_bad
 
 Seconds = NDArray[np.uint32]
 
@@ -54,28 +51,14 @@ def read_export(
     off_words: Sequence[str] = (),
 ) -> Export:
     """`zone` is that of times for which neither the file nor `conventions` gives one."""
-    reader = _Reader(Source(path), zone, conventions or Conventions(), wanted)
-    return reader.read(on_words, off_words)
+    table = Table(path, zone, replace(conventions or Conventions("history"), has_every_day=True))
+    return _ExportReader(table, wanted).read(on_words, off_words)
 
 
-class _Reader:
-    def __init__(
-        self, source: Source, zone: tzinfo, given: Conventions, wanted: Callable[[str], bool]
-    ) -> None:
-        self._source, self._given, self._wanted = source, given, wanted
-        self._shape = find_shape(source.top)
-        layout = self._shape.layout
-        own = " ".join(h for n, h in enumerate(layout.headers) if n in layout.times.indices)
-        self._zone = given.zone or dates.zone_in_header(own) or zone
-        order = given.date_order or date_order(
-            source,
-            (written_times(batch, layout.times) for batch in self._batches()),
-            " ".join([*layout.headers, layout.title]),
-        )
-        self._clocks = {
-            block: TimeReader(source, block.times, self._zone, order)
-            for block in self._shape.blocks
-        }
+class _ExportReader:
+    def __init__(self, table: Table, wanted: Callable[[str], bool]) -> None:
+        self._table, self._wanted, self._zone = table, wanted, table.zone
+        self._clocks = {block: table.clock(block.times) for block in find_blocks(table)}
         self._qualities: dict[Field, QualityReader] = defaultdict(QualityReader)
         self._pieces: dict[str, list[tuple[Seconds, Singles]]] = {}
         self._units: dict[str, str] = {}
@@ -83,38 +66,20 @@ class _Reader:
         self._joined: tuple[list[Seconds], Seconds] = ([], np.empty(0, np.uint32))
 
     def read(self, on_words: Sequence[str], off_words: Sequence[str]) -> Export:
-        blocks, values = self._shape.blocks, None
-        for batch in self._batches():
+        blocks, values = list(self._clocks), None
+        for batch in self._table.batches():
             if values is None:
                 columns = [n for block in blocks for f in block.fields for n in f.columns] or [0]
-                mark = self._given.decimal_mark or decimal_mark(self._source, batch, columns)
-                values = ValueReader(self._source, mark, on_words, off_words)
+                mark = self._table.decimal_mark(batch, columns)
+                values = ValueReader(self._table, mark, on_words, off_words)
             for block in blocks:
                 (self._add_wide if block.tag is None else self._add_long)(batch, block, values)
         tags = tuple(self._pieces)
         traces = {tag: self._trace(tag) for tag in tags if self._pieces[tag]}
         notes = self._notes(values.words if values else Counter())
-        return Export(self._source.top.source, tags, traces, tuple(notes))
+        return Export(self._table.source, tags, traces, tuple(notes))
 
-    def _batches(self) -> Iterator[pl.DataFrame]:
-        """Without repeats of the header, which exports have that were joined or paged."""
-        layout, width = self._shape.layout, self._shape.width
-        first, date = layout.body[0].number, layout.times.date
-        above = [str(row.cell(date)) for row in self._source.top.rows[:50] if row.number < first]
-        for batch in self._source.batches(first, width + 1):
-            repeated = batch[str(date)].is_in(above).fill_null(False)
-            batch = batch.filter(~repeated) if repeated.any() else batch
-            spilled = batch[str(width)].str.contains(r"^\d+$")
-            if self._source.top.delimiter == "," and layout.headers[-1] and spilled.any():
-                raise InputError(
-                    f"{self._source.place(batch[LINE].filter(spilled)[0])}: has more cells than "
-                    "the header. If numbers have decimal commas, put them in quotes or separate "
-                    "the columns with semicolons."
-                )
-            if batch.height:
-                yield batch
-
-    def _add_wide(self, batch: pl.DataFrame, block: Block, reader: ValueReader) -> None:
+    def _add_wide(self, batch: pl.DataFrame, block: TagBlock, reader: ValueReader) -> None:
         """An empty cell is no sample, as in an export of changes."""
         read, has_number = {}, np.zeros(batch.height, dtype=bool)
         for field in block.fields:
@@ -123,7 +88,7 @@ class _Reader:
                 cells = batch[str(field.columns[0])]
                 read[field] = (cells, *self._values(batch, field, cells, reader))
                 has_number |= ~np.isnan(read[field][1])
-        times_s = self._clocks[block].read(batch, pl.Series(has_number), None)
+        times_s = self._clocks[block].read(batch, has_number)
         timed = ~np.isnan(times_s)
         shared = _seconds(times_s[timed])
         for field, (cells, values, garbled) in read.items():
@@ -134,7 +99,7 @@ class _Reader:
             if len(own):
                 self._pieces[field.name].append((own, values[filled]))
 
-    def _add_long(self, batch: pl.DataFrame, block: Block, reader: ValueReader) -> None:
+    def _add_long(self, batch: pl.DataFrame, block: TagBlock, reader: ValueReader) -> None:
         (field,), tag = block.fields, str(block.tag)
         names = batch[tag].drop_nulls().unique(maintain_order=True).to_list()
         if not all(map(str.isascii, names)):  # one name may be spelt in several Unicode forms
@@ -144,7 +109,7 @@ class _Reader:
         codes = batch[tag].cast(pl.Enum(kept), strict=False).to_physical()
         cells = batch.select(pl.coalesce(map(str, field.columns))).to_series()
         values, garbled = self._values(batch, field, cells, reader)
-        has_number = pl.Series(~np.isnan(values)) & codes.is_not_null()
+        has_number = ~np.isnan(values) & codes.is_not_null().to_numpy()
         times_s = self._clocks[block].read(batch, has_number, batch[tag])
         timed = ~np.isnan(times_s)
         for name in names if timed.all() else batch[tag].filter(timed).drop_nulls().unique():
@@ -202,7 +167,7 @@ class _Reader:
         if is_local and all(may_be_a_clock_change(t, self._zone) for t in times_s.tolist()):
             when = datetime.fromtimestamp(int(times_s[0]), self._zone)
             raise InputError(
-                f"{self._source.top.source}: {tag!r} has two values at {when:%Y-%m-%d %H:%M}, but "
+                f"{self._table.source}: {tag!r} has two values at {when:%Y-%m-%d %H:%M}, but "
                 f"the clocks of {self._zone} did not go back then. Set history.timezone to the "
                 "zone of the file, or keep one of the rows."
             )

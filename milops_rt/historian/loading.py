@@ -12,10 +12,10 @@ from milops_rt.arrays import Floats, Ints
 from milops_rt.config.history import HistoryTagConfig
 from milops_rt.config.loading import dotted
 from milops_rt.errors import InputError, suggest
-from milops_rt.files.series import Conventions
+from milops_rt.files.table import Conventions
 from milops_rt.historian.export import Export, Trace, read_export
 from milops_rt.historian.history import INTERVAL_S, History, from_samples
-from milops_rt.historian.mapping import TagMap, topic
+from milops_rt.historian.mapping import ExportTags, topic
 from milops_rt.historian.means import look_like_means, stamped_at_starts
 from milops_rt.historian.proposal import UnconfirmedTags, propose
 from milops_rt.historian.resampling import first_known_s, spacing_s
@@ -32,7 +32,7 @@ Assigned = Mapping[TagKey, tuple[str, HistoryTagConfig]]
 
 def load_history(site: Site, path: Path) -> History:
     """Raises `UnconfirmedTags` if tags that are needed have names that only look right."""
-    config, tags = site.config.history, TagMap(site)
+    config, tags = site.config.history, ExportTags(site)
     zone = ZoneInfo(config.timezone) if config.timezone else None
     export = read_export(
         path,
@@ -157,7 +157,7 @@ def _period(site: Site, export: Export, assigned: Assigned) -> tuple[datetime, d
 
 
 def _in_si(
-    site: Site, export: Export, tags: TagMap, assigned: Assigned, notes: list[str]
+    site: Site, export: Export, tags: ExportTags, assigned: Assigned, notes: list[str]
 ) -> Iterator[tuple[TagKey, Ints, Floats]]:
     """One tag at a time, without the values that it cannot physically have."""
     limits = site_tags(site)

@@ -35,7 +35,7 @@ class Match:
     config: HistoryTagConfig
 
 
-class TagMap:
+class ExportTags:
     """A tag is a topic's if `history.tags` says so, or if it has that topic's name on MQTT."""
 
     def __init__(self, site: Site) -> None:

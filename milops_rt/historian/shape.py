@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 from milops_rt.errors import InputError
 from milops_rt.files import dates
-from milops_rt.files.layout import Layout, TimeColumns, find_layout
+from milops_rt.files.layout import SheetLayout, TimeColumns
 from milops_rt.files.numbers import is_number
-from milops_rt.files.sheets import SAMPLE_ROWS, Row, Sheet
+from milops_rt.files.sheets import Row, Sheet
+from milops_rt.files.table import Table
 
 _TAG = re.compile(
     r"(pi|full|source|data)?(tag|point|item|signal|object|variable|topic|sensor|attribute|metric)?"
@@ -33,7 +34,7 @@ class Field:
 
 
 @dataclass(frozen=True)
-class Block:
+class TagBlock:
     """Fields that share their times. PI DataLink gives every tag a block of its own."""
 
     times: TimeColumns
@@ -42,40 +43,27 @@ class Block:
     unit: int | None = None
 
 
-@dataclass(frozen=True)
-class Shape:
-    layout: Layout
-    blocks: tuple[Block, ...]
-
-    @property
-    def width(self) -> int:
-        return len(self.layout.headers)
-
-
-def find_shape(sheet: Sheet) -> Shape:
-    layout = find_layout(sheet)
-    if not layout.body:
-        raise InputError(f"{sheet.source}: has no rows under its header. Export it again.")
-    rows = layout.body[:SAMPLE_ROWS]
-    layout = replace(layout, headers=layout.headers or _unheaded(sheet, layout, rows), body=rows)
+def find_blocks(table: Table) -> tuple[TagBlock, ...]:
+    sheet, layout = table.top, table.layout
+    layout = replace(layout, headers=layout.headers or _unheaded(sheet, layout, layout.body))
     long = _long_block(layout)
-    return Shape(layout, (long,) if long else _wide_blocks(sheet, layout))
+    return (long,) if long else _wide_blocks(sheet, layout)
 
 
-def _unheaded(sheet: Sheet, layout: Layout, rows: list[Row]) -> list[str]:
+def _unheaded(sheet: Sheet, layout: SheetLayout, rows: list[Row]) -> list[str]:
     """Only a long export can do without a header: a tag, a value and perhaps a quality."""
     width = max(len(row.cells) for row in rows)
     others = [n for n in range(width) if n not in layout.times.indices]
     if len(others) not in (2, 3) or any(is_number(row.cell(others[0])) for row in rows):
         raise InputError(
-            f"{sheet.place(rows[0])}: no header stands above the values. Add a line that names "
+            f"{sheet.place(rows[0].number)}: no header stands above the values. Add a line that names "
             "each column's tag."
         )
     names = dict(zip(others, ("tag", "value", "quality"), strict=False))
     return [names.get(n, "time") for n in range(width)]
 
 
-def _long_block(layout: Layout) -> Block | None:
+def _long_block(layout: SheetLayout) -> TagBlock | None:
     words = {
         n: re.sub(r"[\W_]+", "", re.sub(r"[\[(].*", "", header)).casefold()
         for n, header in enumerate(layout.headers)
@@ -90,10 +78,10 @@ def _long_block(layout: Layout) -> Block | None:
         return None
     qualities = sorted(headed(_QUALITY), key=lambda n: words[n].startswith("status"))
     field = Field(layout.headers[values[0]], tuple(values), next(iter(qualities), None))
-    return Block(layout.times, (field,), tags[0], next(iter(headed(_UNIT)), None))
+    return TagBlock(layout.times, (field,), tags[0], next(iter(headed(_UNIT)), None))
 
 
-def _wide_blocks(sheet: Sheet, layout: Layout) -> tuple[Block, ...]:
+def _wide_blocks(sheet: Sheet, layout: SheetLayout) -> tuple[TagBlock, ...]:
     headers = [*layout.headers, ""]
     blocks: list[tuple[TimeColumns, dict[str, Field]]] = [(layout.times, {})]
     names = Counter[str]()
@@ -114,7 +102,7 @@ def _wide_blocks(sheet: Sheet, layout: Layout) -> tuple[Block, ...]:
             raise InputError(
                 f"{sheet.source}: several columns are headed {name!r}. Rename all but one."
             )
-    return tuple(Block(times, tuple(fields.values())) for times, fields in blocks if fields)
+    return tuple(TagBlock(times, tuple(fields.values())) for times, fields in blocks if fields)
 
 
 def _tag_of(headers: list[str], n: int, times: TimeColumns, rows: list[Row]) -> str:

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from milops_rt.arrays import Bools
 from milops_rt.errors import InputError
 from milops_rt.files import numbers
-from milops_rt.historian.batches import LINE, Source
+from milops_rt.files.sheets import LINE
+from milops_rt.files.table import Table
 
 Singles = NDArray[np.float32]
 
@@ -21,32 +22,12 @@ _OFF = "stopped stop off false no closed close shut inactive idle standby trippe
 _GOOD = re.compile(r"good.*|ok|valid|normal|gut")
 _BAD = re.compile(r".*(bad|uncertain|questionable|stale|error|fail|invalid|time ?out).*")
 _OPC_GOOD = range(192, 256)
-_EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
-
-
-def decimal_mark(source: Source, batch: pl.DataFrame, columns: Iterable[int]) -> str:
-    cells = pl.concat([batch[str(n)] for n in columns])
-    marked = cells.filter(cells.str.contains(r"\d[.,]\d"))
-    either = marked.str.contains(_EITHER)
-    if mark := numbers.proven_decimal_mark(marked.filter(~either).head(1000)):
-        return mark
-    if not either.any():
-        return "," if source.top.delimiter == ";" else "."
-    doubtful = marked.filter(either)[0]
-    mark = "." if "." in doubtful else ","
-    usual = "," if source.top.delimiter == ";" else "."
-    if mark == usual and not cells.str.contains(r"^-?\d{3}$").any():
-        return mark
-    raise InputError(
-        f"{source.top.source}: in {doubtful!r}, {mark!r} could mark decimals or thousands. Set "
-        'history.decimal_mark to "." or ",".'
-    )
 
 
 class ValueReader:
     """Any word that is not a known state, such as `Bad` or `I/O Timeout`, stands for no value."""
 
-    def __init__(self, source: Source, mark: str, on: Iterable[str], off: Iterable[str]) -> None:
+    def __init__(self, source: Table, mark: str, on: Iterable[str], off: Iterable[str]) -> None:
         self._source, self._mark = source, mark
         self._states = dict.fromkeys(_ON.split(), 1.0) | dict.fromkeys(_OFF.split(), 0.0)
         self._states |= {"not running": 0.0} | {word.casefold(): 1.0 for word in on}
@@ -72,7 +53,7 @@ class ValueReader:
 
     def refusal(self, batch: pl.DataFrame, cells: pl.Series, row: int, tag: str) -> InputError:
         return InputError(
-            f"{self._source.place(batch[LINE][row])}: {cells[row][:40]!r} of {tag!r} is not a "
+            f"{self._source.top.place(batch[LINE][row])}: {cells[row][:40]!r} of {tag!r} is not a "
             f"number like 1{self._mark}5. Correct it, or check history.decimal_mark."
         )
 

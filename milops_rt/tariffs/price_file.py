@@ -9,7 +9,7 @@ import numpy as np
 from milops_rt.config.conventions import conventions
 from milops_rt.config.tariffs import RateConfig
 from milops_rt.errors import InputError, suggest
-from milops_rt.files.series import Table, read_series
+from milops_rt.files.series import SeriesTable, read_series
 from milops_rt.files.units import price_scale
 from milops_rt.site.model import Site
 from milops_rt.site.timeline import Series
@@ -47,7 +47,7 @@ class PriceFile(SeriesFile):
             self.market_zone = table.zone
         return series
 
-    def _price_header(self, table: Table) -> str:
+    def _price_header(self, table: SeriesTable) -> str:
         likely = [header for header in table.headers if _PRICE_HEADER.search(header)]
         if len(headers := likely or table.headers) > 1:
             raise InputError(
@@ -56,7 +56,7 @@ class PriceFile(SeriesFile):
             )
         return headers[0]
 
-    def _scale(self, table: Table, header: str) -> float | None:
+    def _scale(self, table: SeriesTable, header: str) -> float | None:
         places = (header, *table.labels(), " ".join(_UNIT_IN_TITLE.findall(table.title)))
         written = next(filter(None, map(price_scale, places)), None)
         configured = price_scale(self._rate.unit or "")

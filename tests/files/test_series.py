@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from milops_rt.errors import InputError
 from milops_rt.files import sheets
-from milops_rt.files.series import Conventions, read_series
+from milops_rt.files.series import read_series
+from milops_rt.files.table import Conventions
 
 PARIS = ZoneInfo("Europe/Paris")
 TIMES = [datetime(2024, 5, 13, 22) + timedelta(hours=n) for n in range(4)]

@@ -8,8 +8,8 @@ import openpyxl
 import pytest
 
 from milops_rt.errors import InputError
-from milops_rt.files.series import Conventions
-from milops_rt.historian import batches
+from milops_rt.files import table
+from milops_rt.files.table import Conventions
 from milops_rt.historian.export import read_export
 
 LONDON = ZoneInfo("Europe/London")
@@ -101,7 +101,7 @@ def test_a_quality_is_the_same_in_any_unicode_form(read):
 @pytest.mark.parametrize("order", ["by time", "by tag", "newest first", "by the clock"])
 @pytest.mark.parametrize("day", [datetime(2026, 3, 28, 22), datetime(2026, 10, 24, 22)])
 def test_local_times_cross_a_clock_change_in_batches(read, monkeypatch, day, order):
-    monkeypatch.setattr(batches, "BLOCK_BYTES", 300)
+    monkeypatch.setattr(table, "BLOCK_BYTES", 300)
     moments = [day.replace(tzinfo=UTC) + timedelta(minutes=20 * n) for n in range(18)]
     rows = [
         (tag, f"{moment.astimezone(LONDON):%d/%m/%Y %H:%M}", n)
@@ -127,7 +127,7 @@ def test_a_lone_change_in_the_repeated_hour_is_placed_by_the_rows_around_it(read
 
 
 def test_the_order_of_day_and_month_is_taken_from_the_whole_file(read, monkeypatch):
-    monkeypatch.setattr(batches, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(table, "BLOCK_BYTES", 100)
     for days in (range(1, 20), range(1, 8)):
         export = read("time,a\n" + "".join(f"05/{day:02}/2026 12:00,1\n" for day in days))
         assert samples(export)["a"][0] == (-18 * 86400, 1)

@@ -10,7 +10,7 @@ import numpy as np
 from milops_rt.arrays import Floats, Ints
 from milops_rt.config.conventions import conventions
 from milops_rt.errors import InputError, suggest
-from milops_rt.files.series import Column, Table, read_series
+from milops_rt.files.series import Column, SeriesTable, read_series
 from milops_rt.files.units import flow_scale_m3s, volume_scale_m3
 from milops_rt.forecasting.demand.zones import zone_factors
 from milops_rt.site.file_patterns import TOTAL, FilePatterns
@@ -163,7 +163,7 @@ def load_demand(
     return RecordedDemand.from_flows(site, flows)
 
 
-def _headers(site: Site, table: Table, column: str | None) -> dict[str, str]:
+def _headers(site: Site, table: SeriesTable, column: str | None) -> dict[str, str]:
     config = site.config.demand
     headers = {name: zone.column or table.find(name) for name, zone in config.zones.items()}
     headers[TOTAL] = column or config.history_column or table.find(TOTAL)
@@ -176,7 +176,7 @@ def _headers(site: Site, table: Table, column: str | None) -> dict[str, str]:
     return found or {TOTAL: table.headers[0]}
 
 
-def _flows_m3s(site: Site, table: Table, column: Column) -> Floats:
+def _flows_m3s(site: Site, table: SeriesTable, column: Column) -> Floats:
     configured = site.config.demand.history_unit
     for text in [configured] if configured else [column.header, *table.labels(), table.title]:
         if scale := flow_scale_m3s(text):

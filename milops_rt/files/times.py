@@ -1,29 +1,91 @@
 """From a column of written times to seconds since the epoch.
 
-A time is cut into its date and its clock. A year has few of either, so each is read only once,
-by the same rules as in every other file.
+A time is cut into its date and its clock. A year has few of either, so each is read only once.
 """
 
 import re
 from collections.abc import Iterable
-from datetime import tzinfo
-from functools import lru_cache
+from datetime import datetime, timedelta, tzinfo
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import polars as pl
 
-from milops_rt.arrays import Floats
+from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.errors import InputError
 from milops_rt.files import dates
 from milops_rt.files.layout import TimeColumns
-from milops_rt.historian.batches import LINE, Source
-from milops_rt.historian.local_time import LocalTime
+from milops_rt.files.sheets import LINE, Row, Sheet
 
+_EPOCH = datetime(1970, 1, 1)
 _DAY_S = 86400
 _SPREADSHEET_DAYS_TO_1970 = 25569
 _FIRST_S, _LAST_S = 946684800, 4102444800  # the years 2000 and 2100
 _HOUR = re.compile(r"\d\d?:\d\d")
 _ANY_DAY = "2000-01-01"
+
+
+def _offsets_around_s(zone: tzinfo, wall_s: int) -> tuple[int, int]:
+    """Before and after a time on the local clock. They differ only while the clocks change."""
+    local = _EPOCH + timedelta(seconds=wall_s)
+    before, after = (zone.utcoffset(local.replace(fold=fold)) or timedelta() for fold in (0, 1))
+    return int(before.total_seconds()), int(after.total_seconds())
+
+
+_QUARTER_S = 900  # clocks change on a quarter of an hour
+
+
+class _LocalTime:
+    """In the hour that comes twice, a row is of the second pass once the clock has stepped back,
+    or if its tag has had that time before."""
+
+    def __init__(self, zone: tzinfo) -> None:
+        self.zone = zone
+        self._around_s = cache(partial(_offsets_around_s, zone))
+        self._newest_first: bool | None = None
+        self._seen: set[tuple[str, int]] = set()
+        self._rows, self._last_row, self._last_s, self._stepped_back = 0, -2, 0, False
+
+    def offsets_s(self, wall_s: Ints, tags: pl.Series | None) -> Floats:
+        """For the file's next rows; NaN for a time that the clocks skipped."""
+        if self._newest_first is None:
+            self._newest_first = bool(np.sign(np.diff(wall_s)).sum() < 0)
+        days = wall_s // _DAY_S
+        first, seen = int(days.min()), np.bincount(days - days.min())
+        by_day = np.full(len(seen), np.nan)
+        for n in np.flatnonzero(seen).tolist():
+            by_day[n] = self._all_day_s(first + n)
+        offsets_s = by_day[days - first]
+        for row in np.flatnonzero(np.isnan(offsets_s)).tolist():
+            time_s = int(wall_s[row])
+            before_s, after_s = self._around_s(time_s // _QUARTER_S * _QUARTER_S)
+            if before_s > after_s:
+                tag = "" if tags is None else tags[row]
+                later = self._is_repeat(self._rows + row, time_s, tag) != self._newest_first
+                offsets_s[row] = after_s if later else before_s
+            elif before_s == after_s:
+                offsets_s[row] = before_s
+        self._rows += len(wall_s)
+        return offsets_s
+
+    def _all_day_s(self, day: int) -> float:
+        """NaN on a day when the clocks change."""
+        found = {*self._around_s(day * _DAY_S), *self._around_s((day + 1) * _DAY_S)}
+        return found.pop() if len(found) == 1 else np.nan
+
+    def _is_repeat(self, row: int, wall_s: int, tag: str) -> bool:
+        back = wall_s > self._last_s if self._newest_first else wall_s < self._last_s
+        self._stepped_back = row == self._last_row + 1 and (self._stepped_back or back)
+        self._last_row, self._last_s = row, wall_s
+        seen = (tag, wall_s) in self._seen
+        self._seen ^= {(tag, wall_s)}  # joined exports may pass through the hour again
+        return seen or self._stepped_back
+
+
+def may_be_a_clock_change(time_s: int, zone: tzinfo) -> bool:
+    """Early on a Sunday in spring or autumn."""
+    local = datetime.fromtimestamp(time_s, zone) + timedelta(hours=1)
+    return local.weekday() == 6 and local.hour < 5 and local.month in (3, 4, 9, 10, 11)
 
 
 def written_times(batch: pl.DataFrame, columns: TimeColumns) -> pl.Series:
@@ -34,7 +96,7 @@ def written_times(batch: pl.DataFrame, columns: TimeColumns) -> pl.Series:
     return text
 
 
-def date_order(source: Source, texts: Iterable[pl.Series], headings: str) -> str:
+def date_order(texts: Iterable[pl.Series], headings: str, has_every_day: bool) -> str | None:
     """Whether the day or the month comes first, from as much of the file as it takes to tell."""
     doubtful: set[str] = set()
     for text in texts:
@@ -51,58 +113,77 @@ def date_order(source: Source, texts: Iterable[pl.Series], headings: str) -> str
         return "dmy"
     for order in ("dmy", "mdy"):  # read the other way, a run of days would be a month apart
         days = sorted({dates.day_number(date, order) or 0 for date in doubtful})
-        if len(days) > 1 and np.median(np.diff(days)) <= 2:
+        if has_every_day and len(days) > 1 and np.median(np.diff(days)) <= 2:
             return order
-    raise InputError(
-        f"{source.top.source}: {min(doubtful)!r} could have the day or the month first. Set "
-        'history.date_order to "dmy" or "mdy".'
-    )
+    return None
 
 
 class TimeReader:
     """Give it a file's batches in order: that tells apart the two passes of a repeated hour."""
 
-    def __init__(self, source: Source, columns: TimeColumns, zone: tzinfo, order: str) -> None:
-        self._source, self._columns, self._order = source, columns, order
-        self._local = LocalTime(zone)
+    def __init__(
+        self, sheet: Sheet, columns: TimeColumns, zone: tzinfo, order: str, section: str
+    ) -> None:
+        self._sheet, self._columns, self._order, self._section = sheet, columns, order, section
+        self._local = _LocalTime(zone)
         self.is_local = False
         """Some time had no offset."""
 
-    def read(self, batch: pl.DataFrame, has_number: pl.Series, tags: pl.Series | None) -> Floats:
-        """NaN for a row with no time, such as a repeat of the header or a total at the foot."""
-        text = written_times(batch, self._columns)
+    def read(
+        self,
+        batch: pl.DataFrame,
+        has_number: Bools,
+        tags: pl.Series | None = None,
+        *,
+        strict: bool = False,
+    ) -> Floats:
+        """NaN for a row with no time, such as a total at the foot. Unless `strict`, only a row
+        that has a number must have a time."""
+        text, section = written_times(batch, self._columns), self._section
         wall_s, offsets_s = self._counted(batch) if self._columns.counted else self._spelled(text)
-        valued = has_number.to_numpy()
         if (unread := np.isnan(wall_s)).any():
             above_a_time = np.arange(len(unread)) < np.flatnonzero(~unread).max(initial=0)
             like_a_time = text.str.contains(r"^\d.*\d[-/.:]\d").fill_null(False).to_numpy()
             comment = batch["0"].str.starts_with("#").fill_null(False).to_numpy()
-            for row in np.flatnonzero(unread & valued & (above_a_time | like_a_time) & ~comment):
-                raise self._refuse(
+            wrong = unread & (has_number | strict) & (above_a_time | like_a_time) & ~comment
+            for row in np.flatnonzero(wrong).tolist():
+                raise self.refusal(
                     batch,
-                    int(row),
+                    row,
                     "is not a date and time. Write it as 2024-05-09 13:00, or check "
-                    "history.date_order.",
+                    f"{section}.date_order.",
                 )
         if (local := np.isnan(offsets_s) & ~unread).any():
             self.is_local = True
             offsets_s[local] = self._local.offsets_s(
                 wall_s[local].astype(np.int64), tags.filter(local) if tags is not None else None
             )
-            for row in np.flatnonzero(local & valued & np.isnan(offsets_s)):
-                raise self._refuse(
+            for row in np.flatnonzero(local & has_number & np.isnan(offsets_s)).tolist():
+                raise self.refusal(
                     batch,
-                    int(row),
-                    f"does not exist in {self._local.zone}, whose clocks went forward then. Set "
-                    'history.timezone to the zone of the file ("UTC", or "Etc/GMT-1" for UTC+1 '
-                    "all year).",
+                    row,
+                    f"does not exist in {self._local.zone}, whose clocks went forward then. Empty "
+                    f'the row, or set {section}.timezone to the zone of the file ("UTC", or '
+                    '"Etc/GMT-1" for UTC+1 all year).',
                 )
         times_s = wall_s - offsets_s
         return np.where((times_s >= 0) & (times_s < _LAST_S), times_s, np.nan)
 
-    def _refuse(self, batch: pl.DataFrame, row: int, problem: str) -> InputError:
+    def lengths_s(self, batch: pl.DataFrame) -> Ints:
+        """Of the intervals that the rows state; 0 where a row has only a time."""
+        columns, lengths_s = self._columns, np.zeros(batch.height, dtype=np.int64)
+        for k, cells in enumerate(batch.drop(LINE).fill_null("").iter_rows()):
+            start, end = columns.interval(Row(k, list(cells))) or (None, None)
+            if start and end:
+                first, last = (dates.day_number(s.date, self._order) or 0 for s in (start, end))
+                lengths_s[k] = (last - first) * _DAY_S + end.seconds - start.seconds
+                if start.offset_s is not None and end.offset_s is not None:
+                    lengths_s[k] += start.offset_s - end.offset_s
+        return lengths_s
+
+    def refusal(self, batch: pl.DataFrame, row: int, problem: str) -> InputError:
         text = written_times(batch, self._columns)[row] or ""
-        return InputError(f"{self._source.place(batch[LINE][row])}: {text[:60]!r} {problem}")
+        return InputError(f"{self._sheet.place(batch[LINE][row])}: {text[:60]!r} {problem}")
 
     def _spelled(self, text: pl.Series) -> tuple[Floats, Floats]:
         days, clocks = _cut(text)
