@@ -23,7 +23,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks.measuring import print_header, print_row
-from milops_rt.commissioning.calibrated_file import write_calibrated
+from milops_rt.commissioning.calibration import write_calibrated
 from milops_rt.historian.loading import load_history
 from milops_rt.savings.fitted import fit
 from milops_rt.savings.retracing import retrace

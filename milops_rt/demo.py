@@ -16,8 +16,8 @@ from milops_rt.daemon.daemon import Daemon, prepare
 from milops_rt.daemon.systemd import Notifier
 from milops_rt.reporting.saving import Saving, compare
 from milops_rt.runtime import SteppedClock, race, stop_signal, until
-from milops_rt.simulation.baseline import run_baseline
 from milops_rt.simulation.plant import Plant
+from milops_rt.simulation.replay import run_baseline
 from milops_rt.site.model import Site
 from milops_rt.transports.mqtt.connection import Client, connect
 from milops_rt.transports.mqtt.plant_gateway import Gateway

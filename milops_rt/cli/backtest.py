@@ -34,7 +34,7 @@ def backtest(
     from milops_rt.cli.output import print_json, require_outputs
     from milops_rt.cli.replay_output import showing_progress
     from milops_rt.logs import configure_logging
-    from milops_rt.reporting.backtest_json import backtest_json
+    from milops_rt.reporting.backtest_result import backtest_json
     from milops_rt.reporting.replay_csv import write_replay_csv
     from milops_rt.reporting.report import write_backtest_report
     from milops_rt.savings.backtest import backtest as run_backtest

@@ -29,8 +29,7 @@ def calibrate(
     from milops_rt.cli.calibrate_output import print_calibration
     from milops_rt.cli.output import print_json, require_outputs
     from milops_rt.cli.replay_output import showing_progress
-    from milops_rt.commissioning.calibrated_file import write_calibrated
-    from milops_rt.commissioning.calibration_json import calibration_json
+    from milops_rt.commissioning.calibration import calibration_json, write_calibrated
     from milops_rt.logs import configure_logging
     from milops_rt.savings.fitted import fit
     from milops_rt.site.binding import load_site

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from milops_rt.cli.options import LIMIT_BREACHED, ConfigPath, Overrides
 from milops_rt.cli.output import console
-from milops_rt.commissioning.findings import Finding, ok, problem, warning
+from milops_rt.commissioning.findings import Remark, ok, problem, warning
 from milops_rt.errors import InputError
 from milops_rt.wording import counted
 
@@ -65,7 +65,7 @@ def check(
         raise typer.Exit(LIMIT_BREACHED)
 
 
-def print_findings(findings: Iterable[Finding], out: Console) -> Counter[str]:
+def print_findings(findings: Iterable[Remark], out: Console) -> Counter[str]:
     """Print each as it arrives, and count them by severity."""
     counts = Counter[str]()
     for finding in findings:
@@ -125,7 +125,7 @@ def _value(tag: "TagReport", units: "Units") -> str:
     return f"{number} {unit_of(units, tag.signal)[0]}".strip()
 
 
-def _tag_findings(site: "Site", tags: Sequence["TagReport"]) -> Iterable[Finding]:
+def _tag_findings(site: "Site", tags: Sequence["TagReport"]) -> Iterable[Remark]:
     yield from (problem(tag.detail) for tag in tags if tag.state == "unusable")
     is_plain = not (site.config.opcua or site.config.sparkplug)
     remedy = "Map your own tags under [mqtt.topics], or listen longer with --wait."

@@ -73,7 +73,7 @@ async def _show_hours(demo: "Demo", hours: int) -> None:
 
 def _summarise(demo: "Demo") -> int:
     from milops_rt.limits.wording import breach_json
-    from milops_rt.simulation.baseline import baseline_name
+    from milops_rt.simulation.replay import baseline_name
 
     saving, breaches = demo.saving(), demo.plant.record().breaches
     baseline = baseline_name(demo.site)

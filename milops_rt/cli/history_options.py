@@ -28,9 +28,8 @@ BilledKwh = Annotated[
 
 def read_history(site: "Site", path: Path, start: str | None, days: float | None) -> "History":
     """A proposed mapping goes to standard output, so that it can be appended to a file."""
-    from milops_rt.historian.loading import load_history
+    from milops_rt.historian.loading import chosen_days, load_history
     from milops_rt.historian.proposal import UnconfirmedTags
-    from milops_rt.savings.period import chosen_days
 
     first = _local(site, start) if start else None
     try:

@@ -5,19 +5,19 @@ from typing import Literal
 
 
 @dataclass(frozen=True)
-class Finding:
+class Remark:
     severity: Literal["ok", "warning", "problem"]
     """A problem means that the controller cannot do its job; a warning, that it may do it badly."""
     text: str
 
 
-def ok(text: str) -> Finding:
-    return Finding("ok", text)
+def ok(text: str) -> Remark:
+    return Remark("ok", text)
 
 
-def warning(text: str) -> Finding:
-    return Finding("warning", text)
+def warning(text: str) -> Remark:
+    return Remark("warning", text)
 
 
-def problem(text: str) -> Finding:
-    return Finding("problem", text)
+def problem(text: str) -> Remark:
+    return Remark("problem", text)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from milops_rt.commissioning.findings import Finding, ok, problem, warning
+from milops_rt.commissioning.findings import Remark, ok, problem, warning
 from milops_rt.config.loading import dotted
 from milops_rt.limits.breaches import Breach
 from milops_rt.limits.wording import WORDINGS, breach_json
@@ -21,7 +21,7 @@ _SWITCHING_KEYS = {
 }
 
 
-def check_initial_levels(site: Site) -> Iterator[Finding]:
+def check_initial_levels(site: Site) -> Iterator[Remark]:
     units = site.network.units
     for tank, band in zip(site.network.tanks, site.tanks, strict=True):
         if not band.min_level_m - 1e-6 <= tank.initial_level_m <= band.max_level_m + 1e-6:
@@ -32,7 +32,7 @@ def check_initial_levels(site: Site) -> Iterator[Finding]:
             )
 
 
-def check_plan(site: Site, plan: Plan) -> Iterator[Finding]:
+def check_plan(site: Site, plan: Plan) -> Iterator[Remark]:
     if not plan.breaches:
         yield ok(
             f"EPANET verified a plan for {site.config.horizon.hours} h: cost {plan.cost:,.2f}, "

@@ -13,7 +13,7 @@ from itertools import islice
 from pathlib import Path
 
 from milops_rt.commissioning.draft import FINEST_SWITCH_MINUTES, HIGHEST_SPEED, Draft, propose
-from milops_rt.commissioning.findings import Finding, ok, problem, warning
+from milops_rt.commissioning.findings import Remark, ok, problem, warning
 from milops_rt.commissioning.limits import Concessions, Extremes
 from milops_rt.commissioning.own_operation import own_operation
 from milops_rt.commissioning.plan_checks import check_plan
@@ -44,7 +44,7 @@ class Proposal:
     text: str
     plan: Plan | None
     """A first plan, judged by the limits in `text`; None if no part of the network can be run."""
-    findings: tuple[Finding, ...]
+    findings: tuple[Remark, ...]
 
 
 def propose_configuration(
@@ -151,7 +151,7 @@ class _Proposer:
             best = self.best_rehearsal(rest)
         return self.around(rest, best, [*findings, *_conceded(rest, best.needs)])
 
-    def around(self, draft: Draft, best: Rehearsal, findings: list[Finding]) -> Proposal:
+    def around(self, draft: Draft, best: Rehearsal, findings: list[Remark]) -> Proposal:
         """Draw limits around the schedule, wider if the search's own run of it strays outside."""
         self.progress("Verifying a first plan within the proposed limits")
         conceded = replace(best.needs, fill=best.needs.fill | draft.operation.standing_full)
@@ -170,7 +170,7 @@ class _Proposer:
             conceded |= again.needs
         return self.proposal(draft, site, search.result(), findings)
 
-    def proposal(self, draft: Draft, site: Site, plan: Plan, findings: list[Finding]) -> Proposal:
+    def proposal(self, draft: Draft, site: Site, plan: Plan, findings: list[Remark]) -> Proposal:
         held = ok(
             "EPANET verified a first plan within these limits. `plan` looks for the cheapest."
         )
@@ -192,7 +192,7 @@ def _extremes(draft: Draft, rehearsal: Rehearsal) -> Extremes:
     return draft.operation.extremes.including(draft.network, rehearsal.outcome, watched)
 
 
-def _conceded(draft: Draft, needs: Concessions) -> Iterator[Finding]:
+def _conceded(draft: Draft, needs: Concessions) -> Iterator[Remark]:
     if filled := [t for t in draft.limits.tanks if t in needs.fill - draft.operation.standing_full]:
         yield warning(
             f"No schedule was found that never fills {named('tank', filled, 8)}, so may_fill is "
@@ -210,7 +210,7 @@ def _conceded(draft: Draft, needs: Concessions) -> Iterator[Finding]:
         )
 
 
-def _cautions(draft: Draft) -> Iterator[Finding]:
+def _cautions(draft: Draft) -> Iterator[Remark]:
     network = draft.network
     if text := power_warning(network):
         yield warning(text)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import permutations, product
 
-from milops_rt.commissioning.findings import Finding, problem, warning
+from milops_rt.commissioning.findings import Remark, problem, warning
 from milops_rt.config.loading import dotted
 from milops_rt.network.model import DAY_S
 from milops_rt.site.groups import Group
@@ -13,7 +13,7 @@ _Volume = tuple[str, float]
 """A key, and the volume in a day that it stands for."""
 
 
-def check_rules(site: Site) -> Iterator[Finding]:
+def check_rules(site: Site) -> Iterator[Remark]:
     for group in site.groups:
         yield from _pumps_that_may_run(site, group)
     yield from _volumes(site)
@@ -37,7 +37,7 @@ def _daily_m3(site: Site, group: Group, side: str) -> list[_Volume]:
     ]
 
 
-def _pumps_that_may_run(site: Site, group: Group) -> Iterator[Finding]:
+def _pumps_that_may_run(site: Site, group: Group) -> Iterator[Remark]:
     config, pumps = group.config, [site.network.pumps[n].id for n in group.pumps]
     most = len(pumps) if config.max_running is None else config.max_running
     sets = [set(together) for together in config.allowed or () if together]
@@ -63,7 +63,7 @@ def _pumps_that_may_run(site: Site, group: Group) -> Iterator[Finding]:
             )
 
 
-def _volumes(site: Site) -> Iterator[Finding]:
+def _volumes(site: Site) -> Iterator[Remark]:
     """A least against a greatest, of one group, or of a group and one that adds pumps to it."""
     for inner, outer in [
         *zip(site.groups, site.groups, strict=True),
@@ -82,7 +82,7 @@ def _volumes(site: Site) -> Iterator[Finding]:
                 )
 
 
-def _demand(site: Site) -> Iterator[Finding]:
+def _demand(site: Site) -> Iterator[Remark]:
     """Where limited links are the only way in, they must pass the mean demand."""
     for side in ("max", "min"):
         limited = [group for group in site.groups if _daily_m3(site, group, side)]
@@ -91,7 +91,7 @@ def _demand(site: Site) -> Iterator[Finding]:
         yield from dict.fromkeys(finding for findings in found for finding in findings)
 
 
-def _against_demand(site: Site, groups: list[Group], side: str) -> Iterator[Finding]:
+def _against_demand(site: Site, groups: list[Group], side: str) -> Iterator[Remark]:
     network = site.network
     cut = {link for group in groups for link in group.config.links}
     for area in _areas(site, cut):
@@ -139,7 +139,7 @@ def _areas(site: Site, cut: set[str]) -> list[set[str]]:
     return [area for area in {id(a): a for a in area_of.values()}.values() if not area & sources]
 
 
-def _tanks(site: Site) -> Iterator[Finding]:
+def _tanks(site: Site) -> Iterator[Remark]:
     units = site.network.units
     for band in site.tanks:
         config, top = site.config.tank(band.id), band.max_level_m / units.length_m

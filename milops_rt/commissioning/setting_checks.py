@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from milops_rt.commissioning.draft import PLACEHOLDER_PRICES
-from milops_rt.commissioning.findings import Finding, ok, problem, warning
+from milops_rt.commissioning.findings import Remark, ok, problem, warning
 from milops_rt.config.http import is_loopback
 from milops_rt.errors import InputError
 from milops_rt.forecasting.forecaster import Forecaster
@@ -24,7 +24,7 @@ _WEEK_HOURS = 7 * 24
 _COARSE_STEP_S = 900
 
 
-def check_network(site: Site) -> Iterator[Finding]:
+def check_network(site: Site) -> Iterator[Remark]:
     network, units = site.network, site.network.units
     yield ok(
         f"{Path(network.source).name}: {counted(len(network.nodes), 'node')}, "
@@ -45,7 +45,7 @@ def check_network(site: Site) -> Iterator[Finding]:
         )
 
 
-def check_prices(site: Site, now: datetime) -> Iterator[Finding]:
+def check_prices(site: Site, now: datetime) -> Iterator[Remark]:
     """As the daemon would find them if it started now."""
     tariff, forecaster, start = site.config.tariff, Forecaster(site), site.step_start(now)
     week = [(start + timedelta(hours=hour), 3600) for hour in range(_WEEK_HOURS)]
@@ -78,7 +78,7 @@ def check_prices(site: Site, now: datetime) -> Iterator[Finding]:
         )
 
 
-def check_solver(site: Site) -> Iterator[Finding]:
+def check_solver(site: Site) -> Iterator[Remark]:
     solver, installed = site.config.solver, find_spec("gurobipy") is not None
     if solver.name == "highs" or (solver.name == "auto" and not installed):
         yield ok("The solver is HiGHS.")
@@ -95,7 +95,7 @@ def check_solver(site: Site) -> Iterator[Finding]:
         )
 
 
-def check_connections(site: Site) -> Iterator[Finding]:
+def check_connections(site: Site) -> Iterator[Remark]:
     config, mqtt = site.config, site.config.mqtt
     check_mapping(site)
     servers = [f"{mqtt.host}:{mqtt.port}"] if config.uses_broker else []

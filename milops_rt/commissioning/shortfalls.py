@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from milops_rt.arrays import Floats
-from milops_rt.commissioning.findings import Finding, problem
+from milops_rt.commissioning.findings import Remark, problem
 from milops_rt.commissioning.rehearsal import Rehearsal
 from milops_rt.limits.breaches import Breach, ranked
 from milops_rt.limits.judging import hydraulic_breaches
@@ -66,7 +66,7 @@ class Shortfalls:
             if isinstance(link, Pump)
         }
 
-    def findings(self) -> Iterator[Finding]:
+    def findings(self) -> Iterator[Remark]:
         """One for each zone, which takes in the supply that is lost when its tanks run empty."""
         if unbuilt := self._unbuilt():
             yield unbuilt
@@ -90,7 +90,7 @@ class Shortfalls:
             )
         yield from filter(None, map(self._unsupplied, breaches))
 
-    def _unbuilt(self) -> Finding | None:
+    def _unbuilt(self) -> Remark | None:
         """EPANET forces a demand through any pipe, which can spoil every other head and flow."""
         network = self._network
         pipes = tuple(
@@ -168,7 +168,7 @@ class Shortfalls:
             "head, or put the valve that holds the water back into the network file."
         )
 
-    def _unsupplied(self, breach: Breach) -> Finding | None:
+    def _unsupplied(self, breach: Breach) -> Remark | None:
         message = breach_json(self._site, breach)["message"]
         if breach.kind == "hydraulics":
             return problem(

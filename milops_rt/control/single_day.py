@@ -12,7 +12,7 @@ from milops_rt.site.file_patterns import FilePatterns
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Circumstances, Problem, horizon_steps
 from milops_rt.site.timeline import Minutes
-from milops_rt.tariffs.generation import Generation
+from milops_rt.tariffs.generation import OnSitePower
 from milops_rt.tariffs.prices import Prices
 
 
@@ -71,7 +71,7 @@ def _day_after(site: Site, history: RecordedDemand | None) -> date:
 
 def _day_with_prices(site: Site, prices: Prices) -> date | None:
     """Today if the series of prices, or else of generation, holds it; else its first day."""
-    clock, coverage = site.clock, prices.coverage or Generation(site).coverage
+    clock, coverage = site.clock, prices.coverage or OnSitePower(site).coverage
     if coverage is None:
         return None
     first, last = coverage

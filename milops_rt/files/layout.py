@@ -9,7 +9,7 @@ from functools import cached_property
 from milops_rt.errors import InputError
 from milops_rt.files import dates
 from milops_rt.files.numbers import is_number, parse_number
-from milops_rt.files.sheets import SAMPLE_ROWS, Cell, Row, Sheet
+from milops_rt.files.sheets import SAMPLE_ROWS, Cell, Sheet, SheetRow
 
 _TIME_OF_DAY = re.compile(r"\d\d?[:h]\d\d.*|\d\d? ?[ap]m", re.IGNORECASE)
 _UNIT = re.compile(r"[\[(].*[\])]|[^\s/]+ ?/ ?\w+|gpm|mgd|cfs|lps|m[3³]|[-€£$]", re.IGNORECASE)
@@ -31,13 +31,13 @@ class TimeColumns:
     def indices(self) -> frozenset[int]:
         return frozenset(n for n in (self.date, self.clock, self.end) if n is not None)
 
-    def text(self, row: Row) -> str:
+    def text(self, row: SheetRow) -> str:
         text = _counted(row.cell(self.date)) if self.counted else str(row.cell(self.date))
         if self.clock is not None:
             text = dates.join_date_and_time(text, str(row.cell(self.clock)))
         return text if self.end is None else f"{text} - {row.cell(self.end)}"
 
-    def interval(self, row: Row) -> tuple[dates.Stamp, dates.Stamp | None] | None:
+    def interval(self, row: SheetRow) -> tuple[dates.Stamp, dates.Stamp | None] | None:
         return dates.parse_interval(self.text(row))
 
 
@@ -48,11 +48,11 @@ class SheetLayout:
     headers: list[str]
     """Empty if there is no header."""
     times: TimeColumns
-    body: list[Row]
+    body: list[SheetRow]
     """The first rows of data."""
 
 
-def count_timed_rows(rows: list[Row]) -> int:
+def count_timed_rows(rows: list[SheetRow]) -> int:
     """How many rows have a time and something else: most of them, if they were split rightly."""
     return sum(
         len(row.cells) > 1 and any(_is_date(cell) or _counted(cell) for cell in row.cells[:10])
@@ -79,7 +79,7 @@ def find_layout(sheet: Sheet) -> SheetLayout:
     return SheetLayout(title, headers, times, top[first:])
 
 
-def _lack(rows: list[Row], *, has_times: bool) -> str:
+def _lack(rows: list[SheetRow], *, has_times: bool) -> str:
     """Why the rows are not a table of values by time."""
     if not rows:
         return "is empty"
@@ -110,7 +110,7 @@ def _counted(cell: Cell) -> str:
     return ""
 
 
-def _time_columns(rows: list[Row]) -> TimeColumns | None:
+def _time_columns(rows: list[SheetRow]) -> TimeColumns | None:
     dated = Counter(n for row in rows for n, cell in enumerate(row.cells[:20]) if _is_date(cell))
     counted = Counter(n for row in rows for n, cell in enumerate(row.cells[:10]) if _counted(cell))
     for n, count in counted.most_common():
@@ -124,7 +124,7 @@ def _time_columns(rows: list[Row]) -> TimeColumns | None:
     return replace(times, end=first + 1) if times.clock is None and first + 1 in others else times
 
 
-def _with_clock_column(rows: list[Row], times: TimeColumns) -> TimeColumns:
+def _with_clock_column(rows: list[SheetRow], times: TimeColumns) -> TimeColumns:
     dated = [row for row in rows if times.interval(row)]
     for n in (times.date + 1, times.date + 2, max(times.date - 1, 0)):
         joined = replace(times, clock=n)
@@ -141,7 +141,7 @@ def _is_an_end(headers: list[str], times: TimeColumns) -> bool:
     return times.date + 1 < len(headers) and bool(_END_HEADER.search(headers[times.date + 1]))
 
 
-def _first_data_row(rows: list[Row], times: TimeColumns) -> int:
+def _first_data_row(rows: list[SheetRow], times: TimeColumns) -> int:
     """A date in the title does not start the data: a header follows it."""
     start = replace(times, end=None)
     timed = [n for n, row in enumerate(rows) if start.interval(row)] or [0]
@@ -154,11 +154,11 @@ def _first_data_row(rows: list[Row], times: TimeColumns) -> int:
     return first
 
 
-def _values(row: Row, times: TimeColumns) -> list[Cell]:
+def _values(row: SheetRow, times: TimeColumns) -> list[Cell]:
     return [cell for n, cell in enumerate(row.cells) if n not in times.indices]
 
 
-def _headers(above: list[Row], times: TimeColumns) -> list[str]:
+def _headers(above: list[SheetRow], times: TimeColumns) -> list[str]:
     """A row of units under the names is joined to them."""
     rows = [row for row in above if len(row.cells) > 1]
     if len(rows) < 2 or not _holds_units(rows[-1], rows[-2], times):
@@ -170,7 +170,7 @@ def _headers(above: list[Row], times: TimeColumns) -> list[str]:
     ]
 
 
-def _holds_units(row: Row, names: Row, times: TimeColumns) -> bool:
+def _holds_units(row: SheetRow, names: SheetRow, times: TimeColumns) -> bool:
     if row.number != names.number + 1 or len(names.cells) < len(row.cells):
         return False
     if names.cell(times.date) != "" and row.cell(times.date) in ("", "-"):

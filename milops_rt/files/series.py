@@ -29,7 +29,7 @@ class Column:
 
 
 class SeriesTable:
-    """Row `n` holds from `starts_s[n]` to `ends_s[n]`, in seconds since the epoch."""
+    """SheetRow `n` holds from `starts_s[n]` to `ends_s[n]`, in seconds since the epoch."""
 
     def __init__(self, table: Table, section: str) -> None:
         layout, self._table = table.layout, table

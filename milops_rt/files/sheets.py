@@ -31,7 +31,7 @@ LINE = "line"
 Cell = str | float
 
 
-class Row(NamedTuple):
+class SheetRow(NamedTuple):
     number: int
     cells: list[Cell]
     """Trimmed, and without the empty ones at the end."""
@@ -43,7 +43,7 @@ class Row(NamedTuple):
 @dataclass(frozen=True)
 class Sheet:
     source: str
-    rows: list[Row]
+    rows: list[SheetRow]
     """Those that hold anything."""
     delimiter: str
     """Empty for a workbook."""
@@ -56,7 +56,7 @@ def is_workbook(first_bytes: bytes) -> bool:
     return first_bytes.startswith((_ZIP, _OLD_EXCEL))
 
 
-def csv_sheet(text: str, path: Path, score: Callable[[list[Row]], int]) -> Sheet:
+def csv_sheet(text: str, path: Path, score: Callable[[list[SheetRow]], int]) -> Sheet:
     """Take the delimiter whose top rows get the best `score`."""
     declared = re.match(r'"?sep=(.)"?[,;]*\n', text, re.IGNORECASE)
     if declared:
@@ -73,20 +73,20 @@ def csv_sheet(text: str, path: Path, score: Callable[[list[Row]], int]) -> Sheet
         raise InputError(f"{path}: not valid CSV ({error}). Look for an unclosed quote.") from None
 
 
-def _csv_rows(text: str, delimiter: str) -> Iterator[Row]:
+def _csv_rows(text: str, delimiter: str) -> Iterator[SheetRow]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         if row := _row(reader.line_num, [cell.strip(PADDING) for cell in cells]):
             yield row
 
 
-def _row(number: int, cells: list[Cell]) -> Row | None:
+def _row(number: int, cells: list[Cell]) -> SheetRow | None:
     while cells and cells[-1] == "":
         cells.pop()
-    return Row(number, cells) if cells else None
+    return SheetRow(number, cells) if cells else None
 
 
-def _within_limits(rows: Iterable[Row], path: Path) -> list[Row]:
+def _within_limits(rows: Iterable[SheetRow], path: Path) -> list[SheetRow]:
     kept, cell_count = [], 0
     for row in rows:
         cell_count += len(row.cells)
@@ -103,7 +103,7 @@ def too_large(path: Path) -> InputError:
     )
 
 
-def read_workbook(path: Path, score: Callable[[list[Row]], int]) -> Sheet:
+def read_workbook(path: Path, score: Callable[[list[SheetRow]], int]) -> Sheet:
     """Take the first worksheet whose top rows get the best `score`."""
     import openpyxl
 
@@ -131,7 +131,7 @@ def read_workbook(path: Path, score: Callable[[list[Row]], int]) -> Sheet:
         ) from None
 
 
-def _cells(worksheet: Any) -> Iterator[Row]:
+def _cells(worksheet: Any) -> Iterator[SheetRow]:
     worksheet.reset_dimensions()  # some programs write a wrong size
     for number, values in enumerate(islice(worksheet.values, MOST_ROWS), 1):
         if row := _row(number, list(map(_cell, values))):

@@ -15,7 +15,7 @@ from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.errors import InputError
 from milops_rt.files import dates
 from milops_rt.files.layout import TimeColumns
-from milops_rt.files.sheets import LINE, Row, Sheet
+from milops_rt.files.sheets import LINE, Sheet, SheetRow
 
 _EPOCH = datetime(1970, 1, 1)
 _DAY_S = 86400
@@ -25,67 +25,7 @@ _HOUR = re.compile(r"\d\d?:\d\d")
 _ANY_DAY = "2000-01-01"
 
 
-def _offsets_around_s(zone: tzinfo, wall_s: int) -> tuple[int, int]:
-    """Before and after a time on the local clock. They differ only while the clocks change."""
-    local = _EPOCH + timedelta(seconds=wall_s)
-    before, after = (zone.utcoffset(local.replace(fold=fold)) or timedelta() for fold in (0, 1))
-    return int(before.total_seconds()), int(after.total_seconds())
-
-
 _QUARTER_S = 900  # clocks change on a quarter of an hour
-
-
-class _LocalTime:
-    """In the hour that comes twice, a row is of the second pass once the clock has stepped back,
-    or if its tag has had that time before."""
-
-    def __init__(self, zone: tzinfo) -> None:
-        self.zone = zone
-        self._around_s = cache(partial(_offsets_around_s, zone))
-        self._newest_first: bool | None = None
-        self._seen: set[tuple[str, int]] = set()
-        self._rows, self._last_row, self._last_s, self._stepped_back = 0, -2, 0, False
-
-    def offsets_s(self, wall_s: Ints, tags: pl.Series | None) -> Floats:
-        """For the file's next rows; NaN for a time that the clocks skipped."""
-        if self._newest_first is None:
-            self._newest_first = bool(np.sign(np.diff(wall_s)).sum() < 0)
-        days = wall_s // _DAY_S
-        first, seen = int(days.min()), np.bincount(days - days.min())
-        by_day = np.full(len(seen), np.nan)
-        for n in np.flatnonzero(seen).tolist():
-            by_day[n] = self._all_day_s(first + n)
-        offsets_s = by_day[days - first]
-        for row in np.flatnonzero(np.isnan(offsets_s)).tolist():
-            time_s = int(wall_s[row])
-            before_s, after_s = self._around_s(time_s // _QUARTER_S * _QUARTER_S)
-            if before_s > after_s:
-                tag = "" if tags is None else tags[row]
-                later = self._is_repeat(self._rows + row, time_s, tag) != self._newest_first
-                offsets_s[row] = after_s if later else before_s
-            elif before_s == after_s:
-                offsets_s[row] = before_s
-        self._rows += len(wall_s)
-        return offsets_s
-
-    def _all_day_s(self, day: int) -> float:
-        """NaN on a day when the clocks change."""
-        found = {*self._around_s(day * _DAY_S), *self._around_s((day + 1) * _DAY_S)}
-        return found.pop() if len(found) == 1 else np.nan
-
-    def _is_repeat(self, row: int, wall_s: int, tag: str) -> bool:
-        back = wall_s > self._last_s if self._newest_first else wall_s < self._last_s
-        self._stepped_back = row == self._last_row + 1 and (self._stepped_back or back)
-        self._last_row, self._last_s = row, wall_s
-        seen = (tag, wall_s) in self._seen
-        self._seen ^= {(tag, wall_s)}  # joined exports may pass through the hour again
-        return seen or self._stepped_back
-
-
-def may_be_a_clock_change(time_s: int, zone: tzinfo) -> bool:
-    """Early on a Sunday in spring or autumn."""
-    local = datetime.fromtimestamp(time_s, zone) + timedelta(hours=1)
-    return local.weekday() == 6 and local.hour < 5 and local.month in (3, 4, 9, 10, 11)
 
 
 def written_times(batch: pl.DataFrame, columns: TimeColumns) -> pl.Series:
@@ -173,7 +113,7 @@ class TimeReader:
         """Of the intervals that the rows state; 0 where a row has only a time."""
         columns, lengths_s = self._columns, np.zeros(batch.height, dtype=np.int64)
         for k, cells in enumerate(batch.drop(LINE).fill_null("").iter_rows()):
-            start, end = columns.interval(Row(k, list(cells))) or (None, None)
+            start, end = columns.interval(SheetRow(k, list(cells))) or (None, None)
             if start and end:
                 first, last = (dates.day_number(s.date, self._order) or 0 for s in (start, end))
                 lengths_s[k] = (last - first) * _DAY_S + end.seconds - start.seconds
@@ -249,3 +189,63 @@ def _clock(text: str) -> tuple[float, float]:
     if not found:
         return np.nan, np.nan
     return found[0].seconds, np.nan if found[0].offset_s is None else found[0].offset_s
+
+
+class _LocalTime:
+    """In the hour that comes twice, a row is of the second pass once the clock has stepped back,
+    or if its tag has had that time before."""
+
+    def __init__(self, zone: tzinfo) -> None:
+        self.zone = zone
+        self._around_s = cache(partial(_offsets_around_s, zone))
+        self._newest_first: bool | None = None
+        self._seen: set[tuple[str, int]] = set()
+        self._rows, self._last_row, self._last_s, self._stepped_back = 0, -2, 0, False
+
+    def offsets_s(self, wall_s: Ints, tags: pl.Series | None) -> Floats:
+        """For the file's next rows; NaN for a time that the clocks skipped."""
+        if self._newest_first is None:
+            self._newest_first = bool(np.sign(np.diff(wall_s)).sum() < 0)
+        days = wall_s // _DAY_S
+        first, seen = int(days.min()), np.bincount(days - days.min())
+        by_day = np.full(len(seen), np.nan)
+        for n in np.flatnonzero(seen).tolist():
+            by_day[n] = self._all_day_s(first + n)
+        offsets_s = by_day[days - first]
+        for row in np.flatnonzero(np.isnan(offsets_s)).tolist():
+            time_s = int(wall_s[row])
+            before_s, after_s = self._around_s(time_s // _QUARTER_S * _QUARTER_S)
+            if before_s > after_s:
+                tag = "" if tags is None else tags[row]
+                later = self._is_repeat(self._rows + row, time_s, tag) != self._newest_first
+                offsets_s[row] = after_s if later else before_s
+            elif before_s == after_s:
+                offsets_s[row] = before_s
+        self._rows += len(wall_s)
+        return offsets_s
+
+    def _all_day_s(self, day: int) -> float:
+        """NaN on a day when the clocks change."""
+        found = {*self._around_s(day * _DAY_S), *self._around_s((day + 1) * _DAY_S)}
+        return found.pop() if len(found) == 1 else np.nan
+
+    def _is_repeat(self, row: int, wall_s: int, tag: str) -> bool:
+        back = wall_s > self._last_s if self._newest_first else wall_s < self._last_s
+        self._stepped_back = row == self._last_row + 1 and (self._stepped_back or back)
+        self._last_row, self._last_s = row, wall_s
+        seen = (tag, wall_s) in self._seen
+        self._seen ^= {(tag, wall_s)}  # joined exports may pass through the hour again
+        return seen or self._stepped_back
+
+
+def may_be_a_clock_change(time_s: int, zone: tzinfo) -> bool:
+    """Early on a Sunday in spring or autumn."""
+    local = datetime.fromtimestamp(time_s, zone) + timedelta(hours=1)
+    return local.weekday() == 6 and local.hour < 5 and local.month in (3, 4, 9, 10, 11)
+
+
+def _offsets_around_s(zone: tzinfo, wall_s: int) -> tuple[int, int]:
+    """Before and after a time on the local clock. They differ only while the clocks change."""
+    local = _EPOCH + timedelta(seconds=wall_s)
+    before, after = (zone.utcoffset(local.replace(fold=fold)) or timedelta() for fold in (0, 1))
+    return int(before.total_seconds()), int(after.total_seconds())

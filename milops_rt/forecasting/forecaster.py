@@ -10,15 +10,16 @@ import numpy as np
 
 from milops_rt.arrays import Bools, Floats
 from milops_rt.errors import InputError
-from milops_rt.forecasting.demand.forecast import DemandForecast
+from milops_rt.files.json_state import from_json, to_json
+from milops_rt.forecasting.demand.forecast import DemandForecast, SavedDemand
 from milops_rt.forecasting.demand.recorded import RecordedDemand, load_demand
-from milops_rt.forecasting.demand.water_balance import WaterBalance
 from milops_rt.forecasting.margins import Margins
-from milops_rt.forecasting.model_demand import ModelDemand
-from milops_rt.site.ledger import PeakMeter
+from milops_rt.network.model import Network
+from milops_rt.site.file_patterns import FilePatterns
+from milops_rt.site.ledger import PeakMeter, Peaks
 from milops_rt.site.model import Site
-from milops_rt.site.timeline import Span
-from milops_rt.tariffs.generation import Generation
+from milops_rt.site.timeline import Minutes, Span
+from milops_rt.tariffs.generation import OnSitePower
 from milops_rt.tariffs.prices import Prices
 
 STATE_VERSION = 1
@@ -44,13 +45,22 @@ class Outlook:
     """For each group that has any."""
 
 
+@dataclass
+class _SavedForecasts:
+    demand: SavedDemand
+    margins: dict[str, Any]
+    peak: Peaks
+    prices: dict[str, Any] = field(default_factory=dict)
+    version: int = STATE_VERSION
+
+
 class Forecaster:
     """Learns from what it is told, and knows no clock. Any thread may call it."""
 
     def __init__(self, site: Site, prices: Prices | None = None) -> None:
         self.site = site
         self.prices = prices or Prices(site)
-        self.generation = Generation(site)
+        self.generation = OnSitePower(site)
         self._lock = threading.Lock()
         self._demand = DemandForecast(site)
         self._balance = WaterBalance(site.network)
@@ -143,13 +153,10 @@ class Forecaster:
     def export_state(self) -> dict[str, Any]:
         """All that has been learnt, as JSON can hold it."""
         with self._lock:
-            return {
-                "version": STATE_VERSION,
-                "demand": self._demand.export_state(),
-                "prices": self.prices.export_state(),
-                "margins": self._margins.export_state(),
-                "peak": self._peak.export_state(),
-            }
+            parts = (self._demand.saved(), self._margins.export_state(), self._peak.seen)
+            return dict(
+                to_json(_SavedForecasts, _SavedForecasts(*parts, self.prices.export_state()))
+            )
 
     def restore_state(self, state: Mapping[str, Any]) -> None:
         """Zones and tanks that the site no longer has are dropped."""
@@ -158,11 +165,74 @@ class Forecaster:
                 f"The stored forecasts have version {state.get('version')}, and this program reads "
                 f"version {STATE_VERSION}. Upgrade milops-rt, or use another state folder."
             )
+        saved: _SavedForecasts = from_json(_SavedForecasts, state)
         with self._lock:
-            self._demand.restore_state(state["demand"])
-            self.prices.restore_state(state.get("prices", {}))
-            self._margins.restore_state(state["margins"])
-            self._peak.restore_state(state["peak"])
+            self._demand.restore(saved.demand)
+            self.prices.restore_state(saved.prices)
+            self._margins.restore_state(saved.margins)
+            self._peak.seen = saved.peak
 
     def _expected_demand(self, now: datetime, spans: Sequence[Span]) -> tuple[Floats, float]:
         return self._demand.factors(now, spans)
+
+
+class ModelDemand:
+    """Demand is forecast against the file, whose patterns never change. The learned model shares
+    it out differently, so the same flow is another factor there."""
+
+    def __init__(self, file_site: Site, model_site: Site) -> None:
+        self._zone = file_site.clock.zone
+        self._patterns = FilePatterns(file_site), FilePatterns(model_site)
+
+    def file_over_model(self, spans: Sequence[Span]) -> Floats:
+        """By span, for each zone and then the rest of the network."""
+        minutes = Minutes(spans, self._zone)
+        file_m3s, model_m3s = (_parts_m3s(patterns, minutes) for patterns in self._patterns)
+        ones = np.ones(file_m3s.shape)
+        return np.asarray(np.divide(file_m3s, model_m3s, out=ones, where=model_m3s > 1e-12))
+
+
+def _parts_m3s(patterns: FilePatterns, minutes: Minutes) -> Floats:
+    flows = (patterns.demand_m3s(meter, minutes.wall_s) for meter in patterns.meters)
+    flows_m3s = np.column_stack([minutes.means(flow) for flow in flows])
+    flows_m3s[:, -1] -= flows_m3s[:, :-1].sum(axis=1)
+    return flows_m3s
+
+
+class WaterBalance:
+    """`demand = supplied − stored`, taken as a difference from the model's run.
+
+    The model then stands in for every flow that has no meter, gravity sources included.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self._tanks = network.tanks
+        supply = _supply_side(network)
+        self._signs = {p.id: (p.start in supply) - (p.end in supply) for p in network.pumps}
+        """1 for a pump that brings water in, 0 for a booster that only moves it."""
+
+    def excess_demand_m3(
+        self, predicted_m: Floats, measured_m: Floats, excess_pumped_m3: Mapping[str, float]
+    ) -> float:
+        """Beyond the model's demand; NaN if a level is."""
+        levels = zip(self._tanks, predicted_m, measured_m, strict=True)
+        missing_m3 = sum(float(t.volume_m3(model) - t.volume_m3(real)) for t, model, real in levels)
+        pumped = excess_pumped_m3.items()
+        return missing_m3 + sum(self._signs[pump] * m3 for pump, m3 in pumped if self._signs[pump])
+
+
+def _supply_side(network: Network) -> set[str]:
+    """The nodes that water reaches from a reservoir before any pump, tank or customer."""
+    neighbours: dict[str, list[str]] = {node: [] for node in network.nodes}
+    for link in (*network.pipes, *network.valves):
+        neighbours[link.start].append(link.end)
+        neighbours[link.end].append(link.start)
+    outlets = {pump.end for pump in network.pumps}
+    bare = {j.id for j in network.junctions if not j.has_demand} - outlets
+    reached = {reservoir.id for reservoir in network.reservoirs}
+    frontier = list(reached)
+    while frontier:
+        found = bare.intersection(neighbours[frontier.pop()]) - reached
+        reached |= found
+        frontier.extend(found)
+    return reached

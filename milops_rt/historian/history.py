@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from milops_rt.arrays import Floats, Ints
+from milops_rt.estimation.calibration.observations import Observations
 from milops_rt.historian import means, resampling
 from milops_rt.site.model import Site
 from milops_rt.telemetry.readings import SWITCHES, Signal
@@ -122,3 +123,33 @@ def _complete_status(
                 told *= means.running_shares(meter, running)
             values[key] = np.where(np.isnan(known := values.get(key, told)), told, known)
             spacings_s.setdefault(key, spacings_s[signal, pump])
+
+
+def observations(history: History) -> Observations:
+    """Rows are no closer than the samples of levels and statuses were, since values that were
+    held or interpolated between them would pass for measurements."""
+    needed = [key for key in history.values if key[0] in ("level", "pump_status")]
+    stride = max(map(history.stride, needed), default=1)
+    if history.averaged and stride > 1:
+        return _of_means(history, stride)
+    rows = np.arange(0, history.count, stride)
+    return Observations(
+        history.start.timestamp() + INTERVAL_S * rows.astype(float),
+        {key: column[rows] for key, column in history.values.items()},
+    )
+
+
+def _of_means(history: History, stride: int) -> Observations:
+    """A row for the middle of each mean. One in which a pump switched has a part of a status."""
+    count = history.count // stride
+    middles = stride * (np.arange(count) + 0.5)
+
+    def row_values(signal: str, column: Floats) -> Floats:
+        if signal == "level":
+            return np.asarray(np.interp(middles, np.arange(len(column)), column))
+        return np.asarray(column[: count * stride].reshape(count, stride).mean(axis=1))
+
+    return Observations(
+        history.start.timestamp() + INTERVAL_S * middles,
+        {key: row_values(key[0], column) for key, column in history.values.items()},
+    )

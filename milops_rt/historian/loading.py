@@ -19,6 +19,7 @@ from milops_rt.historian.mapping import ExportTags, topic
 from milops_rt.historian.means import look_like_means, stamped_at_starts
 from milops_rt.historian.proposal import UnconfirmedTags, propose
 from milops_rt.historian.resampling import first_known_s, spacing_s
+from milops_rt.limits.wording import local_time
 from milops_rt.site.model import Site
 from milops_rt.telemetry.readings import SWITCHES
 from milops_rt.telemetry.tags import TagKey, site_tags
@@ -183,3 +184,22 @@ def _in_si(
 
 def _some(names: list[str], most: int = 6) -> str:
     return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
+def chosen_days(
+    site: Site, history: History, start: datetime | None, days: float | None
+) -> History:
+    """Days are the local clock's. Without either bound, the history's own holds."""
+    first, last = site.step_start(start) if start else history.start, history.end
+    if days is not None and 0 < days < 1e4:
+        local = first.astimezone(site.clock.zone) + timedelta(minutes=round(days * 1440))
+        last = local.astimezone(UTC)
+    elif days is not None:
+        last = first
+    if not history.start <= first <= last - timedelta(hours=1) or last > history.end:
+        raise InputError(
+            f"{history.source}: runs from {local_time(site, history.start)} to "
+            f"{local_time(site, history.end)}. Choose --start and --days within it, and at least "
+            "an hour."
+        )
+    return history.between(first, last)

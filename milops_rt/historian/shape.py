@@ -8,7 +8,7 @@ from milops_rt.errors import InputError
 from milops_rt.files import dates
 from milops_rt.files.layout import SheetLayout, TimeColumns
 from milops_rt.files.numbers import is_number
-from milops_rt.files.sheets import Row, Sheet
+from milops_rt.files.sheets import Sheet, SheetRow
 from milops_rt.files.table import Table
 
 _TAG = re.compile(
@@ -50,14 +50,14 @@ def find_blocks(table: Table) -> tuple[TagBlock, ...]:
     return (long,) if long else _wide_blocks(sheet, layout)
 
 
-def _unheaded(sheet: Sheet, layout: SheetLayout, rows: list[Row]) -> list[str]:
+def _unheaded(sheet: Sheet, layout: SheetLayout, rows: list[SheetRow]) -> list[str]:
     """Only a long export can do without a header: a tag, a value and perhaps a quality."""
     width = max(len(row.cells) for row in rows)
     others = [n for n in range(width) if n not in layout.times.indices]
     if len(others) not in (2, 3) or any(is_number(row.cell(others[0])) for row in rows):
         raise InputError(
-            f"{sheet.place(rows[0].number)}: no header stands above the values. Add a line that names "
-            "each column's tag."
+            f"{sheet.place(rows[0].number)}: no header stands above the values. Add a line that "
+            "names each column's tag."
         )
     names = dict(zip(others, ("tag", "value", "quality"), strict=False))
     return [names.get(n, "time") for n in range(width)]
@@ -105,7 +105,7 @@ def _wide_blocks(sheet: Sheet, layout: SheetLayout) -> tuple[TagBlock, ...]:
     return tuple(TagBlock(times, tuple(fields.values())) for times, fields in blocks if fields)
 
 
-def _tag_of(headers: list[str], n: int, times: TimeColumns, rows: list[Row]) -> str:
+def _tag_of(headers: list[str], n: int, times: TimeColumns, rows: list[SheetRow]) -> str:
     """A tag's name may stand above its times, with nothing above its values."""
     if not headers[n] and n == times.date + 1 and any(row.cell(n) != "" for row in rows):
         return headers[times.date]
@@ -120,6 +120,6 @@ def _owner_of_quality(header: str, names: list[str]) -> str | None:
     return next(owners, None)
 
 
-def _holds_times(rows: list[Row], n: int) -> bool:
+def _holds_times(rows: list[SheetRow], n: int) -> bool:
     cells = [cell for row in rows[:10] if isinstance(cell := row.cell(n), str) and ":" in cell]
     return bool(cells) and all(dates.parse_interval(cell) for cell in cells)

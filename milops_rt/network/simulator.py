@@ -24,7 +24,7 @@ from milops_rt.network.outcome import (
     Switches,
 )
 from milops_rt.network.switching import Switchboard
-from milops_rt.network.tank_limits import TankLimits
+from milops_rt.network.tank_limits import LevelBounds
 from milops_rt.network.tank_room import extend_tank
 from milops_rt.network.toolkit import (
     FIRST_ERROR,
@@ -215,8 +215,8 @@ class Simulator:
         return rows
 
     @cached_property
-    def _limits(self) -> TankLimits:
-        return TankLimits(self.project, self._tanks)
+    def _limits(self) -> LevelBounds:
+        return LevelBounds(self.project, self._tanks)
 
     def _set_levels(self, levels: list[float]) -> None:
         self._initial_m = None

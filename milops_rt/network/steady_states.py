@@ -13,7 +13,7 @@ import numpy as np
 from milops_rt.arrays import Floats
 from milops_rt.network.corrections import open_project
 from milops_rt.network.model import CLOSED, OPEN, Network
-from milops_rt.network.tank_limits import TankLimits
+from milops_rt.network.tank_limits import LevelBounds
 from milops_rt.network.toolkit import (
     FIRST_ERROR,
     Count,
@@ -67,7 +67,7 @@ class SteadyStates:
         project("setoption", _ACCURACY_OPTION, _ACCURACY)
         project("setoption", Option.EXTRA_TRIALS, _EXTRA_TRIALS)
         self._tanks = [project("getnodeindex", tank.id) for tank in network.tanks]
-        self._limits = TankLimits(project, self._tanks)
+        self._limits = LevelBounds(project, self._tanks)
         self._switched = [project("getlinkindex", link) for link in switched]
         self._gauged = [project("getnodeindex", reservoir) for reservoir in gauged]
         for index in self._gauged:

@@ -15,7 +15,7 @@ from milops_rt.network.toolkit import NodeValue, Project
 _HAIR = 1e-6  # in the file's unit of length
 
 
-class TankLimits:
+class LevelBounds:
     """Finding them disturbs the project's levels, so set those afterwards."""
 
     def __init__(self, project: Project, tanks: Sequence[int]) -> None:

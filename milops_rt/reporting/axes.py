@@ -17,7 +17,7 @@ _TICK_HOURS = (1, 2, 3, 6, 12)
 
 
 @dataclass(frozen=True)
-class Tick:
+class AxisMark:
     percent: float
     """From the left, or from the top."""
     label: str
@@ -37,7 +37,7 @@ class TimeAxis:
         return np.asarray((seconds - first) / max(last - first, 1.0) * WIDTH)
 
     @cached_property
-    def ticks(self) -> list[Tick]:
+    def ticks(self) -> list[AxisMark]:
         hours = (self.end - self.start).total_seconds() / 3600 / self.most_ticks
         every = next((n for n in _TICK_HOURS if n >= hours), None)
         ticks = []
@@ -47,7 +47,7 @@ class TimeAxis:
                 if self.start <= local.astimezone(UTC) < self.end:
                     name = f"{local:%a} {local.day}" if every else f"{local.day} {local:%b}"
                     label = f"{hour:02}:00" if hour else name
-                    ticks.append(Tick(round(self.x([local])[0] / 10, 2), label, hour == 0))
+                    ticks.append(AxisMark(round(self.x([local])[0] / 10, 2), label, hour == 0))
         return ticks
 
     def _days(self, every: int) -> Iterator[date]:
@@ -71,12 +71,12 @@ class ValueAxis:
         return np.asarray(np.subtract(self.high, values) / (self.high - self.low) * HEIGHT)
 
     @property
-    def ticks(self) -> list[Tick]:
+    def ticks(self) -> list[AxisMark]:
         rough = (self.high - self.low) / 5
         decade = 10.0 ** math.floor(math.log10(rough))
         step = next(n * decade for n in (1, 2, 5, 10) if n * decade >= rough)
         numbers = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
         return [
-            Tick(round(float(self.y(n * step)), 2), f"{n * step:,.10g}", major=n == 0)
+            AxisMark(round(float(self.y(n * step)), 2), f"{n * step:,.10g}", major=n == 0)
             for n in numbers
         ]

@@ -1,12 +1,16 @@
 """What a backtest found."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from milops_rt.arrays import Floats
+from milops_rt.limits.wording import local_time
 from milops_rt.reporting.agreement import Agreement
 from milops_rt.reporting.record import Record
+from milops_rt.reporting.replay_json import replay_json
 from milops_rt.reporting.replay_result import ReplayResult
 from milops_rt.reporting.saving import Saving
+from milops_rt.site.model import Site
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,3 +50,36 @@ def split_saving(saving: Saving, run: Record, baseline: Record) -> dict[str, flo
         "demand_charge": baseline.peak_cost - run.peak_cost,
     }
     return parts | {"other": round(saving.saving - sum(parts.values()), 6) + 0.0}
+
+
+def backtest_json(site: Site, result: BacktestResult) -> dict[str, Any]:
+    recorded, replay = result.recorded, result.replay
+    found: dict[str, Any] = {
+        "status": "no_claim",
+        "recorded_cost": round(recorded.cost, 4),
+        "cost": None,
+        "saving": None,
+        "saving_percent": None,
+        "saving_range_percent": None,
+        "saving_split": None,
+        "recorded_energy_kwh": round(float(recorded.energy_kwh.sum()), 3),
+        "metered_percent": round(100 * result.metered_share, 1),
+        "agreement_percent": agreement_json(result.agreement),
+        "objections": result.agreement.objections,
+        "start": local_time(site, recorded.starts[0]),
+        "end": local_time(site, recorded.end),
+        "notes": list(result.notes),
+    }
+    if replay is None:
+        return found
+    parts, span = split_saving(replay.saving, replay.record, recorded), result.range_percent
+    found |= replay_json(site, replay)
+    return found | {
+        "cost": round(replay.saving.cost - replay.saving.storage_credit, 4),
+        "saving_range_percent": span and [round(end, 2) for end in span],
+        "saving_split": {name: round(value, 4) for name, value in parts.items()},
+    }
+
+
+def agreement_json(agreement: Agreement) -> dict[str, float | None]:
+    return {m.name: None if m.value is None else round(100 * m.value, 2) for m in agreement}

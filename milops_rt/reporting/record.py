@@ -1,5 +1,6 @@
 """What a network did, step by step: the matter of every report."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -9,9 +10,8 @@ import numpy as np
 from milops_rt.arrays import Floats
 from milops_rt.limits.breaches import Breach, Finding
 from milops_rt.limits.rulebook import Rulebook
-from milops_rt.network.outcome import Switches
+from milops_rt.network.outcome import Period, Switches
 from milops_rt.planning.plan import Plan
-from milops_rt.reporting.zone_demand import ZoneDemand
 from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
 
@@ -127,3 +127,23 @@ def plan_record(site: Site, plan: Plan) -> Record:
         rule_charges=Rulebook(site, problem).charges(outcome),
         switches=plan.switches,
     )
+
+
+class ZoneDemand:
+    def __init__(self, site: Site) -> None:
+        self._network, self._count = site.network, len(site.zones) + 1
+        zone_of = {junction: n for n, zone in enumerate(site.zones) for junction in zone.junctions}
+        self._bases_m3s: dict[str | None, Floats] = defaultdict(lambda: np.zeros(self._count))
+        for junction in site.network.junctions:
+            for demand in junction.demands:
+                zone = zone_of.get(junction.id, len(site.zones))
+                self._bases_m3s[demand.pattern][zone] += max(demand.base_m3s, 0.0)
+
+    def flows_m3s(self, period: Period) -> Floats:
+        """The period's mean for each zone, then for the junctions in none."""
+        flows = np.zeros(self._count)
+        for pattern, bases in self._bases_m3s.items():
+            flows += bases * self._network.multiplier(
+                pattern, period.model_time_s, period.duration_s
+            )
+        return np.asarray(flows * np.array(period.demand_factors or 1.0))

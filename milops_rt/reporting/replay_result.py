@@ -13,7 +13,7 @@ from milops_rt.site.model import Site
 
 
 @dataclass(frozen=True)
-class Cycle:
+class ReplayCycle:
     """One decision of the controller."""
 
     time: datetime
@@ -29,7 +29,7 @@ class ReplayResult:
     baseline: Record
     baseline_name: str
     saving: Saving
-    cycles: tuple[Cycle, ...]
+    cycles: tuple[ReplayCycle, ...]
     notes: tuple[str, ...]
     """What the study assumed, in sentences."""
 

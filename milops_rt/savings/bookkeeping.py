@@ -1,34 +1,44 @@
 """Booking each finished day from the daemon's store. It never touches the controller."""
 
 import tempfile
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import structlog
 
+from milops_rt.arrays import Floats
 from milops_rt.control.state import layout
 from milops_rt.errors import InputError
+from milops_rt.guard.setpoints import Setpoint
+from milops_rt.historian.history import INTERVAL_S, History, from_samples
+from milops_rt.limits.breaches import unsafe
+from milops_rt.limits.wording import breach_json
 from milops_rt.reporting.account import AccountDay
 from milops_rt.reporting.record import Record
 from milops_rt.reporting.saving import lifted_m3, stored_m3
 from milops_rt.savings.account_file import Account, OwnControls
-from milops_rt.savings.advice import advised_setpoints
 from milops_rt.savings.agreement import agreement
 from milops_rt.savings.recorded_study import RetracedPlant
 from milops_rt.savings.retracing import Retraced, retrace
-from milops_rt.savings.stored_history import stored_history
 from milops_rt.simulation.stored import with_recorded_prices
 from milops_rt.site.calendar import billing_period
 from milops_rt.site.model import Site
-from milops_rt.store.history import first_decision, last_write, plans_between, stored_day
+from milops_rt.store.history import StoredDay, first_decision, last_write, plans_between, stored_day
+from milops_rt.telemetry.tags import TagKey
 
-log = structlog.get_logger()
+Json = Mapping[str, Any]
+_LEAST_S = 3600
+
 
 _DAY = timedelta(days=1)
 _DAYS_FOR_WATER_PRICE = 30
-_TANK_BREACHES = ("empty", "low", "high", "full")
+
+log = structlog.get_logger()
 
 
 def next_day(site: Site, folder: Path, account: Account) -> date | None:
@@ -111,10 +121,9 @@ def _against_advice(
     plant.advance_to(history.end)
     advised = plant.record()
     entry = _compared(site, account, entry, retraced.record, advised)
-    for breach in advised.breaches:
-        if breach.kind in _TANK_BREACHES:
-            note = f"Unrevised, the advice would have taken tank {breach.subject} out of its band."
-            return replace(entry, note=note)
+    for breach in unsafe(advised.breaches):  # the worst comes first
+        message = breach_json(site, breach)["message"]
+        return replace(entry, note=f"Unrevised, the advice would have broken a limit: {message}.")
     return entry
 
 
@@ -135,3 +144,93 @@ def _compared(
 
 def _midnight(site: Site, day: date) -> datetime:
     return datetime.combine(day, time(), site.clock.zone).astimezone(UTC)
+
+
+def advised_setpoints(site: Site, plans: Iterable[Json], start: datetime) -> Iterator[Setpoint]:
+    """The plan that stood at `start`, followed to its end, then the one that stood then.
+
+    Each hour's newer plan is no use: it starts from the levels that the operators brought about,
+    and not from those that the advice would have.
+    """
+    waiting, reached = [plan["steps"] for plan in plans], start
+    while waiting:
+        begun = [steps for steps in waiting if _start(steps[0]) <= reached] or waiting[:1]
+        steps, waiting = begun[-1], waiting[len(begun) :]
+        for step in steps:
+            ends = site.step_start(_start(step)) + timedelta(seconds=site.step_s)
+            if ends > reached:
+                yield from _setpoints(step, ends)
+                reached = ends
+
+
+def _setpoints(step: Json, ends: datetime) -> Iterator[Setpoint]:
+    for subject, command in (step["pumps"] | step["links"]).items():
+        for change in (command, *command.get("changes", ())):
+            since = _start(step) + timedelta(minutes=change.get("minute", 0))
+            on = change.get("on", change.get("open"))
+            speed = float(change.get("speed", change.get("setting", on)))
+            if "on" in change:
+                yield Setpoint("pump", subject, on, speed, since, ends, "advice", "optimised")
+            else:
+                yield Setpoint("link", subject, on, speed, since, ends, "advice", "optimised")
+
+
+def _start(step: Json) -> datetime:
+    return datetime.fromisoformat(step["start"])
+
+
+def stored_history(day: StoredDay, start: datetime, end: datetime) -> History | None:
+    """Of the part of the day with levels; None if that is under an hour. A link that reports no
+    status or speed is taken to have followed its setpoints."""
+    site = day.site
+    samples = _commanded(day.setpoints) | day.samples
+    for pump in site.network.pumps:  # a meter is a better witness than a setpoint
+        metered = {("pump_flow", pump.id), ("pump_power", pump.id)} & day.samples.keys()
+        if metered and ("pump_status", pump.id) not in day.samples:
+            samples.pop(("pump_status", pump.id), None)
+    first_s, last_s = start.timestamp(), end.timestamp()
+    for tank in site.tanks:
+        times_s = [
+            t for t, _ in samples.get(("level", tank.id), ()) if t >= start.timestamp() - 900
+        ]
+        first_s = max(first_s, times_s[0] - 60 if times_s else first_s)
+    heard_s = [rows[-1][0] for key, rows in day.samples.items() if key[0] == "level"]
+    last_s = min(last_s, max(heard_s, default=last_s) + INTERVAL_S)
+    first = site.step_start(datetime.fromtimestamp(first_s + site.step_s - 1, UTC))
+    if last_s - first.timestamp() < _LEAST_S:
+        return None
+    tanks = {tank.id for tank in site.tanks}
+    columns = (
+        (key, np.array(rows)[:, 0].astype(np.int64), np.array(rows)[:, 1])
+        for key, rows in samples.items()
+        if key[0] != "level" or key[1] in tanks
+    )
+    history = from_samples(site, "the store", first, datetime.fromtimestamp(last_s, UTC), columns)
+    settings = {valve: _settings(day.setpoints, valve, history) for valve in site.valve_settings}
+    return replace(history, settings=settings)
+
+
+def _settings(setpoints: Iterable[Setpoint], valve: str, history: History) -> Floats:
+    middles_s = history.start.timestamp() + INTERVAL_S * (np.arange(history.count) + 0.5)
+    settings = np.full(history.count, np.nan)
+    for setpoint in setpoints:
+        if (setpoint.kind, setpoint.subject) == ("link", valve):
+            settings[middles_s >= setpoint.valid_from.timestamp()] = setpoint.command
+            settings[middles_s >= setpoint.valid_until.timestamp()] = np.nan
+    return settings
+
+
+def _commanded(setpoints: Iterable[Setpoint]) -> dict[TagKey, list[tuple[float, float]]]:
+    """Each takes over from the link's earlier ones, and leaves its state unknown at its end."""
+    samples: dict[TagKey, list[tuple[float, float]]] = defaultdict(list)
+    for setpoint in setpoints:
+        link, from_s = setpoint.subject, setpoint.valid_from.timestamp()
+        values: dict[TagKey, float] = {("link_status", link): setpoint.on}
+        if setpoint.kind == "pump":
+            values = {("pump_status", link): setpoint.on, ("pump_speed", link): setpoint.speed}
+        for key, value in values.items():
+            rows = samples[key]
+            while rows and rows[-1][0] >= from_s:
+                rows.pop()
+            rows += [(from_s, float(value)), (setpoint.valid_until.timestamp(), np.nan)]
+    return dict(samples)

@@ -9,8 +9,7 @@ from milops_rt.estimation.calibration.applying import learned_site
 from milops_rt.estimation.calibration.fitting import calibrate
 from milops_rt.estimation.calibration.parameters import Parameters
 from milops_rt.estimation.calibration.result import Calibration
-from milops_rt.historian.history import History
-from milops_rt.historian.observations import observations
+from milops_rt.historian.history import History, observations
 from milops_rt.savings.retracing import Retraced, retrace
 from milops_rt.site.model import Site
 

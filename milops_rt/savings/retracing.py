@@ -14,10 +14,8 @@ from milops_rt.arrays import Bools, Floats
 from milops_rt.historian.history import INTERVAL_S, History
 from milops_rt.network.outcome import Outcome, Period, State
 from milops_rt.network.simulator import Simulator
-from milops_rt.reporting.record import Record
-from milops_rt.reporting.zone_demand import ZoneDemand
-from milops_rt.savings.balance import Balance
-from milops_rt.savings.districts import HOUR_S, DistrictDemand, behind_meters, by_district
+from milops_rt.reporting.record import Record, ZoneDemand
+from milops_rt.savings.districts import HOUR_S, Balance, DistrictDemand, behind_meters, by_district
 from milops_rt.savings.recorded_commands import RecordedCommands
 from milops_rt.simulation.local_control import LocalControl, has_own_controls
 from milops_rt.simulation.logbook import Logbook, Tick

@@ -1,23 +1,25 @@
 """The controller and the plant, joined as MQTT would join them."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
+import numpy as np
 from structlog.contextvars import bound_contextvars
 
+from milops_rt.arrays import Floats
 from milops_rt.control.controller import Controller
 from milops_rt.errors import SolverError
 from milops_rt.files.json_state import from_json, to_json
-from milops_rt.forecasting.forecaster import Forecaster
-from milops_rt.forecasting.perfect import PerfectForecaster
+from milops_rt.forecasting.forecaster import Forecaster, Outlook
 from milops_rt.limits.wording import local_time
 from milops_rt.planning.planner import Planner, PlanSource
-from milops_rt.reporting.replay_result import Cycle
+from milops_rt.reporting.replay_result import ReplayCycle
 from milops_rt.simulation.study import Study
 from milops_rt.site.model import Site
+from milops_rt.site.timeline import Span
 from milops_rt.tariffs.prices import Prices
 
 
@@ -26,7 +28,7 @@ class ClosedLoop:
 
     def __init__(self, study: Study, planner: PlanSource | None = None) -> None:
         self.plant = study.new_plant()
-        self.cycles: list[Cycle] = []
+        self.cycles: list[ReplayCycle] = []
         site = _commanding(study.site, self.plant.tick_s)
         prices = Prices(site, replay=True)
         if study.perfect_forecasts:
@@ -53,13 +55,13 @@ class ClosedLoop:
         return {
             "plant": self.plant.export_state(),
             "controller": self._controller.export_state(),
-            "cycles": to_json(list[Cycle], self.cycles),
+            "cycles": to_json(list[ReplayCycle], self.cycles),
         }
 
     def restore_state(self, state: Mapping[str, Any]) -> None:
         self.plant.restore_state(state["plant"])
         self._controller.restore_state(state["controller"])
-        self.cycles = from_json(list[Cycle], state["cycles"])
+        self.cycles = from_json(list[ReplayCycle], state["cycles"])
 
     def _report(self) -> None:
         for reading in self.plant.readings():
@@ -73,7 +75,7 @@ class ClosedLoop:
             raise SolverError(decision.solver_failure)
         solver = decision.plan.stats.solver if decision.plan else "none"
         self.cycles.append(
-            Cycle(self.plant.time, decision.trigger, decision.state, seconds, solver)
+            ReplayCycle(self.plant.time, decision.trigger, decision.state, seconds, solver)
         )
         self.plant.withdraw()
         self.plant.apply(decision.setpoints)
@@ -85,3 +87,24 @@ def _commanding(site: Site, tick_s: int) -> Site:
     changes = {"mode": "control", "max_age_s": max(control.max_age_s, 2 * tick_s)}
     config = site.config.model_copy(update={"control": control.model_copy(update=changes)})
     return replace(site, config=config)
+
+
+class PerfectForecaster(Forecaster):
+    """`factors(start, seconds)` is the true demand. Margins come from the model's error alone."""
+
+    def __init__(
+        self, site: Site, factors: Callable[[datetime, int], Floats], prices: Prices | None = None
+    ) -> None:
+        super().__init__(site, prices)
+        self._true_factors = factors
+
+    def outlook(self, now: datetime, spans: Sequence[Span]) -> Outlook:
+        return replace(
+            super().outlook(now, spans),
+            prices_per_kwh=self.prices.actual(spans),
+            prices_filled=self.prices.gaps(spans),
+            notes=(),
+        )
+
+    def _expected_demand(self, now: datetime, spans: Sequence[Span]) -> tuple[Floats, float]:
+        return np.array([self._true_factors(*span) for span in spans]), 0.0

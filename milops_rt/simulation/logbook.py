@@ -21,7 +21,7 @@ from milops_rt.reporting.record import Record
 from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Step, Usage
-from milops_rt.tariffs.generation import Generation
+from milops_rt.tariffs.generation import OnSitePower
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +104,11 @@ class Logged:
 
 class Logbook:
     def __init__(self, site: Site, initial_levels_m: Floats) -> None:
-        self._site, self._generation, self._has_rules = site, Generation(site), bool(rules_of(site))
+        self._site, self._generation, self._has_rules = (
+            site,
+            OnSitePower(site),
+            bool(rules_of(site)),
+        )
         pumps, tanks, nodes = len(site.network.pumps), len(site.tanks), len(site.floors_m)
         widths = dict.fromkeys(_ADD_UP, pumps) | {"duration_s": 1, "demand_m3": 1}
         widths |= {name: tanks for name in _ADD_UP if name.endswith("levels_m")}

@@ -1,7 +1,7 @@
 """The simulated plant: EPANET, with PLCs that follow setpoints and sensors that report."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -11,20 +11,20 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats
 from milops_rt.files.json_state import SavedFloats, from_json, to_json
 from milops_rt.guard.setpoints import Setpoint
-from milops_rt.network.outcome import Period, State
+from milops_rt.network.model import CLOSED
+from milops_rt.network.outcome import Outcome, Period, State
 from milops_rt.network.simulator import Simulator
-from milops_rt.reporting.record import Record
-from milops_rt.reporting.zone_demand import ZoneDemand
+from milops_rt.network.toolkit import LinkValue, NodeValue
+from milops_rt.reporting.record import Record, ZoneDemand
 from milops_rt.simulation.conditions import Conditions
 from milops_rt.simulation.imperfections import Imperfections, Outage
 from milops_rt.simulation.local_control import LocalControl, initial_commands
 from milops_rt.simulation.logbook import Logbook, Logged, Tick
-from milops_rt.simulation.meters import NetworkMeters
-from milops_rt.simulation.wear import wear_pumps
-from milops_rt.site.model import Site
+from milops_rt.site.model import CUT_OFF_M, Site
 from milops_rt.site.problem import Step
 from milops_rt.telemetry.readings import Reading
 
+_LOGGERS = 5
 TICK_S = 300
 """How often the PLCs look at their levels."""
 
@@ -225,3 +225,64 @@ class Plant:
     def _tripped(self) -> Bools:
         out = {outage.pump for outage in self._outages() if outage.start <= self.time < outage.end}
         return np.array([link in out for link in self.site.commanded])
+
+
+class NetworkMeters:
+    """Sources' heads, scheduled and grouped links, and the pressures nearest their floors."""
+
+    def __init__(self, site: Site, simulator: Simulator) -> None:
+        self._site, self._simulator = site, simulator
+        self._loggers: list[int] = []
+        if (floored := np.flatnonzero(site.floors_m > CUT_OFF_M)).size:
+            free = np.full((1, len(site.commanded)), np.nan)
+            first = Simulator(site.network, site.setup).run(
+                [Period(0, 1)], free, site.initial_state
+            )
+            room_m = (first.lowest_pressures_m[0] - site.floors_m)[floored]
+            self._loggers = floored[np.argsort(room_m, kind="stable")[:_LOGGERS]].tolist()
+
+    def readings(self, outcome: Outcome, time: datetime) -> Iterator[Reading]:
+        """As of the simulator's last solution, which ended `outcome`."""
+        site, project, units = self._site, self._simulator.project, self._site.network.units
+        for n in self._loggers:
+            pressure_m = float(outcome.lowest_pressures_m[0, n])
+            yield Reading("pressure", site.setup.watched_nodes[n], pressure_m, time)
+        pumps = {pump.id for pump in site.network.pumps}
+        grouped = [k for k in site.setup.metered_links if k not in pumps and k not in site.links]
+        for link in (*site.links, *grouped):
+            flow = project("getlinkvalue", project("getlinkindex", link), LinkValue.FLOW)
+            yield Reading("link_flow", link, flow * units.flow_m3s, time)
+        for link in site.links:
+            yield Reading(
+                "link_status", link, float(self._simulator.link_state(link) != CLOSED), time
+            )
+        for source in site.network.reservoirs:
+            head = project("getnodevalue", project("getnodeindex", source.id), NodeValue.HEAD)
+            yield Reading("reservoir_head", source.id, head * units.length_m, time)
+
+
+def wear_pumps(simulator: Simulator, head_factors: Floats) -> Floats:
+    """Less head at the same power. Call it before a first run; it returns a factor on energy.
+
+    EPANET takes power from head, so its figure falls with the head and must be scaled back. A
+    power polynomial depends on flow and speed alone, and holds as it is.
+    """
+    project, network = simulator.project, simulator.network
+    if (head_factors == 1).all():
+        return head_factors
+    project("closeH")  # EPANET fits its pump curves when hydraulics open
+    for pump, factor in zip(network.pumps, head_factors.tolist(), strict=True):
+        index = project("getlinkindex", pump.id)
+        if pump.head_curve:
+            as_new = int(project("getlinkvalue", index, LinkValue.HEAD_CURVE))
+            flows, heads = project("getcurve", as_new)
+            project("addcurve", name := f"~milops-worn-{index}")
+            curve = project("getcurveindex", name)
+            project("setcurve", curve, list(flows), [head * factor for head in heads], len(heads))
+            project("setlinkvalue", index, LinkValue.HEAD_CURVE, curve)
+        else:
+            power = project("getlinkvalue", index, LinkValue.RATED_POWER)
+            project("setlinkvalue", index, LinkValue.RATED_POWER, power * factor)
+    project("openH")
+    by_polynomial = [pump.id in simulator.setup.power_kw for pump in network.pumps]
+    return np.where(by_polynomial, 1.0, 1 / head_factors)

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -67,13 +67,19 @@ class Ledger:
         return meter.charge
 
 
+@dataclass
+class Peaks:
+    peaks_kw: dict[str, float] = field(default_factory=dict)
+    """By billing period."""
+    window: tuple[float, float] = (0.0, 0.0)
+    """When the latest step began, and its energy so far."""
+
+
 class PeakMeter:
     """The highest power of each billing period, as a mean over one step of the horizon."""
 
     def __init__(self, site: Site) -> None:
-        self._site = site
-        self._peaks_kw: dict[str, float] = {}
-        self._window_s, self._window_kwh = 0.0, 0.0
+        self._site, self.seen = site, Peaks()
 
     def observe(self, start: datetime, end: datetime, energy_kwh: float) -> None:
         """Count the energy that all pumps used between two moments."""
@@ -82,30 +88,23 @@ class PeakMeter:
             return
         window_s = self._site.step_start(start).timestamp()
         while window_s < end_s:
-            if window_s != self._window_s:
-                self._window_s, self._window_kwh = window_s, 0.0
+            window_kwh = self.seen.window[1] if window_s == self.seen.window[0] else 0.0
             inside_s = min(end_s, window_s + step_s) - max(start_s, window_s)
-            self._window_kwh += energy_kwh * inside_s / (end_s - start_s)
+            window_kwh += energy_kwh * inside_s / (end_s - start_s)
+            self.seen.window = window_s, window_kwh
             period = self._period(window_s)
-            power_kw = self._window_kwh * 3600 / step_s
-            self._peaks_kw[period] = max(self._peaks_kw.get(period, 0.0), power_kw)
+            power_kw = window_kwh * 3600 / step_s
+            self.seen.peaks_kw[period] = max(self.seen.peaks_kw.get(period, 0.0), power_kw)
             window_s += step_s
 
     def peak_kw(self, moment: datetime) -> float:
         """So far, in the billing period that holds `moment`."""
-        return self._peaks_kw.get(self._period(moment.timestamp()), 0.0)
+        return self.seen.peaks_kw.get(self._period(moment.timestamp()), 0.0)
 
     @property
     def charge(self) -> float:
         """For every billing period seen, each in full."""
-        return self._site.config.tariff.peak_price_per_kw * sum(self._peaks_kw.values())
-
-    def export_state(self) -> dict[str, Any]:
-        return {"peaks_kw": dict(self._peaks_kw), "window": [self._window_s, self._window_kwh]}
-
-    def restore_state(self, state: dict[str, Any]) -> None:
-        self._peaks_kw = dict(state["peaks_kw"])
-        self._window_s, self._window_kwh = state["window"]
+        return self._site.config.tariff.peak_price_per_kw * sum(self.seen.peaks_kw.values())
 
     def _period(self, time_s: float) -> str:
         return billing_period(self._site, datetime.fromtimestamp(time_s, UTC))

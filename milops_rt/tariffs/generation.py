@@ -48,7 +48,7 @@ class GenerationFile(SeriesFile):
         return series
 
 
-class Generation:
+class OnSitePower:
     def __init__(self, site: Site) -> None:
         self._site = site
         self._files = {

@@ -5,8 +5,7 @@ import pytest
 
 from milops_rt.commissioning.draft import PLACEHOLDER_PRICES
 from milops_rt.commissioning.plan_checks import check_initial_levels, check_plan
-from milops_rt.commissioning.pump_checks import check_pumps
-from milops_rt.commissioning.review import review
+from milops_rt.commissioning.review import check_pumps, review
 from milops_rt.commissioning.setting_checks import (
     check_connections,
     check_network,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from milops_rt.commissioning.plan_checks import check_plan
-from milops_rt.commissioning.rule_blame import blame_rules
+from milops_rt.commissioning.review import blame_rules
 from milops_rt.commissioning.rule_checks import check_rules
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.planning.planner import Planner

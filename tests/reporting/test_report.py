@@ -13,7 +13,7 @@ from milops_rt.reporting.charts import line_chart
 from milops_rt.reporting.network_map import WIDTH, draw_map
 from milops_rt.reporting.record import plan_record
 from milops_rt.reporting.replay_csv import write_replay_csv
-from milops_rt.reporting.replay_result import Cycle, ReplayResult
+from milops_rt.reporting.replay_result import ReplayCycle, ReplayResult
 from milops_rt.reporting.report import write_plan_report, write_replay_report
 from milops_rt.reporting.saving import compare
 from milops_rt.site.binding import load_site
@@ -22,7 +22,9 @@ from tests.support.replaying import HOUR, plan_of, town
 
 
 def result_of(site, record, baseline):
-    cycles = tuple(Cycle(start, "step", "optimised", 0.25, "highs") for start in record.starts)
+    cycles = tuple(
+        ReplayCycle(start, "step", "optimised", 0.25, "highs") for start in record.starts
+    )
     saving = compare(site, record, baseline)
     return ReplayResult(record, baseline, "level rules", saving, cycles, ("<img src=/note>",))
 

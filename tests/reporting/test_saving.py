@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from milops_rt.reporting.saving import compare, lifted_m3
-from milops_rt.simulation.baseline import run_baseline
+from milops_rt.simulation.replay import run_baseline
 from tests.support.rule_networks import TWO_WELLS
 
 

@@ -17,8 +17,7 @@ from milops_rt.reporting.operator_page import render_page
 from milops_rt.reporting.saving import compare
 from milops_rt.runtime import SteppedClock, race, until
 from milops_rt.savings.account_file import Account, read_account
-from milops_rt.savings.advice import advised_setpoints
-from milops_rt.savings.bookkeeping import book, next_day
+from milops_rt.savings.bookkeeping import advised_setpoints, book, next_day
 from milops_rt.simulation.imperfections import Imperfections
 from milops_rt.simulation.plant import Plant
 from milops_rt.site.binding import load_site

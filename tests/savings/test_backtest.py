@@ -5,11 +5,11 @@ from datetime import timedelta
 
 import pytest
 
-from milops_rt.reporting.backtest_json import backtest_json
+from milops_rt.historian.loading import chosen_days
+from milops_rt.reporting.backtest_result import backtest_json
 from milops_rt.reporting.saving import compare
 from milops_rt.savings.backtest import backtest
 from milops_rt.savings.fitted import fit
-from milops_rt.savings.period import chosen_days
 from milops_rt.savings.recorded_study import RetracedPlant
 from tests.support.command import milops_rt
 from tests.support.histories import START, NightPlanner, cascade_toml, recorded

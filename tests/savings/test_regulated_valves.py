@@ -9,11 +9,10 @@ import pytest
 from milops_rt.estimation.calibration.fitting import calibrate
 from milops_rt.estimation.calibration.observations import Observations
 from milops_rt.guard.setpoints import Setpoint
-from milops_rt.historian.observations import observations
-from milops_rt.savings.advice import advised_setpoints
+from milops_rt.historian.history import observations
 from milops_rt.savings.agreement import agreement
+from milops_rt.savings.bookkeeping import advised_setpoints, stored_history
 from milops_rt.savings.retracing import retrace
-from milops_rt.savings.stored_history import stored_history
 from milops_rt.simulation.plant import Plant
 from milops_rt.store.history import StoredDay
 from tests.support.histories import START

@@ -6,9 +6,9 @@ import pytest
 
 from milops_rt.network.outcome import Period
 from milops_rt.network.simulator import Simulator
-from milops_rt.simulation.baseline import baseline_name, run_baseline
 from milops_rt.simulation.imperfections import Imperfections, Outage
 from milops_rt.simulation.plant import Plant, finer_step_s
+from milops_rt.simulation.replay import baseline_name, run_baseline
 from milops_rt.site.binding import load_site
 from milops_rt.site.ledger import Ledger
 from tests.support.networks import CASCADE, changed

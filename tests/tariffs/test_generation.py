@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from milops_rt.errors import InputError
-from milops_rt.tariffs.generation import Generation
+from milops_rt.tariffs.generation import OnSitePower
 
 NOON = datetime(2027, 6, 7, 12, tzinfo=UTC)
 
@@ -13,7 +13,7 @@ def generation(two_pumps, tmp_path):
     def make(header, *values):
         rows = (f"2027-06-07 12:{30 * n:02},{value}" for n, value in enumerate(values))
         (path := tmp_path / "sun.csv").write_text("\n".join([header, *rows]))
-        return Generation(two_pumps(f"groups.g={{links=['P1'], generation='{path}'}}"))
+        return OnSitePower(two_pumps(f"groups.g={{links=['P1'], generation='{path}'}}"))
 
     return make
 

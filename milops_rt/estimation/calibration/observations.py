@@ -15,19 +15,6 @@ Key = tuple[str, str]
 """A signal, named as telemetry names it, and the ID or zone that it is about."""
 
 
-def working_settings(network: Network, valve: Valve, readings: Callable[[Key], Floats]) -> Floats:
-    """As commanded, else the flow or pressure that the valve holds, else NaN."""
-    if valve.kind == "FCV":
-        held = readings(("link_flow", valve.id)) / network.units.flow_m3s
-    else:
-        inlet_m, outlet_m = (readings(("pressure", node)) for node in (valve.start, valve.end))
-        held_m = {"PRV": outlet_m, "PSV": inlet_m}.get(valve.kind, np.full(len(inlet_m), np.nan))
-        held = held_m / network.units.pressure_m
-    commanded = readings((SETTING, valve.id))
-    settings = np.where(commanded > 0, commanded, held)
-    return np.where(settings >= 0, np.maximum(settings, _LEAST), np.nan)
-
-
 @dataclass(frozen=True, eq=False)
 class Observations:
     """Rows may be up to an hour apart, and five minutes is enough.
@@ -42,3 +29,16 @@ class Observations:
     """Unix time, rising."""
     values: Mapping[Key, Floats]
     """NaN where there is no reading."""
+
+
+def working_settings(network: Network, valve: Valve, readings: Callable[[Key], Floats]) -> Floats:
+    """As commanded, else the flow or pressure that the valve holds, else NaN."""
+    if valve.kind == "FCV":
+        held = readings(("link_flow", valve.id)) / network.units.flow_m3s
+    else:
+        inlet_m, outlet_m = (readings(("pressure", node)) for node in (valve.start, valve.end))
+        held_m = {"PRV": outlet_m, "PSV": inlet_m}.get(valve.kind, np.full(len(inlet_m), np.nan))
+        held = held_m / network.units.pressure_m
+    commanded = readings((SETTING, valve.id))
+    settings = np.where(commanded > 0, commanded, held)
+    return np.where(settings >= 0, np.maximum(settings, _LEAST), np.nan)

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
 from milops_rt.arrays import Floats, Ints
 from milops_rt.forecasting.demand.correction import correct
-from milops_rt.forecasting.demand.meter import Meter
 from milops_rt.forecasting.demand.profile import HISTORY_DAYS, daily_shapes
 from milops_rt.forecasting.demand.recorded import RecordedDemand
 from milops_rt.forecasting.demand.smoothing import without_spikes
@@ -19,10 +19,65 @@ from milops_rt.site.holidays import is_holiday, weekday_or_sunday
 from milops_rt.site.model import Site
 from milops_rt.site.timeline import HOUR_S, Minutes, Span, offset_s, weekday
 
+_KEPT_HOURS = (HISTORY_DAYS + 1) * 24
 _IMPOSSIBLE_M3S = 1e6
 _LEAST_TOTAL = 0.001
 _WEEK_H = 168
 _MOST_HOURS_AHEAD = 5 * _WEEK_H
+
+
+_Hour = tuple[int, float, float, int]
+
+
+@dataclass
+class SavedDemand:
+    meters: dict[str, list[_Hour]]
+    inferred: list[_Hour]
+
+
+class Meter:
+    """Each hour holds the sum of its samples and the sum of the file's demand at their times.
+
+    Their ratio does not depend on when in the hour the samples fell. The hour that the clocks
+    skip is a gap, and the hour that they repeat has twice the samples.
+    """
+
+    def __init__(self, patterns: FilePatterns, name: str) -> None:
+        self._patterns, self._name = patterns, name
+        self._hours: dict[int, tuple[float, float, int]] = {}
+        self._file_m3s = lru_cache(maxsize=8)(self._file_demand_m3s)
+
+    def __bool__(self) -> bool:
+        return bool(self._hours)
+
+    def observe(self, wall_s: int, flow_m3s: float) -> None:
+        self.add(wall_s // HOUR_S, flow_m3s, self._file_m3s(wall_s))
+
+    def add(self, hour: int, flow_m3s: float, file_m3s: float, count: int = 1) -> None:
+        if hour not in self._hours and len(self._hours) > _KEPT_HOURS + 24:
+            nearest = sorted(self._hours, key=lambda other: abs(other - hour))[:_KEPT_HOURS]
+            self._hours = {other: self._hours[other] for other in nearest}
+        flows, files, counted = self._hours.get(hour, (0.0, 0.0, 0))
+        self._hours[hour] = (flows + flow_m3s * count, files + file_m3s * count, counted + count)
+
+    def ratios(self, hours: Ints) -> Floats:
+        """Measured demand over the file's in each hour; NaN where that is unknown."""
+        found = map(self._hours.get, hours.tolist())
+        return np.array([sums[0] / sums[1] if sums and sums[1] > 0 else np.nan for sums in found])
+
+    def completeness(self, hour: int) -> float:
+        """The share of the hour's samples that have come, going by the hour before."""
+        counts = [self._hours.get(h, (0.0, 0.0, 0))[2] for h in (hour - 1, hour)]
+        return counts[1] / max(*counts, 1)
+
+    def rows(self) -> list[_Hour]:
+        return [(hour, *sums) for hour, sums in self._hours.items()]
+
+    def restore(self, rows: list[_Hour]) -> None:
+        self._hours.update({row[0]: row[1:] for row in rows})
+
+    def _file_demand_m3s(self, wall_s: int) -> float:
+        return float(self._patterns.demand_m3s(self._name, np.array([wall_s]))[0])
 
 
 class DemandForecast:
@@ -70,14 +125,15 @@ class DemandForecast:
         error_m3s = max(errors_m3s[-1], np.linalg.norm(errors_m3s[:-1]))
         return zone_factors(ratios, self._file_m3s(minutes)), float(error_m3s)
 
-    def export_state(self) -> dict[str, Any]:
-        meters = {name: meter.export_state() for name, meter in self._meters.items()}
-        return {"meters": meters, "inferred": self._inferred.export_state()}
+    def saved(self) -> SavedDemand:
+        return SavedDemand(
+            {name: m.rows() for name, m in self._meters.items()}, self._inferred.rows()
+        )
 
-    def restore_state(self, state: dict[str, Any]) -> None:
+    def restore(self, saved: SavedDemand) -> None:
         for name, meter in self._meters.items():
-            meter.restore_state(state["meters"].get(name, []))
-        self._inferred.restore_state(state["inferred"])
+            meter.restore(saved.meters.get(name, []))
+        self._inferred.restore(saved.inferred)
 
     def _record(self, meter: str, hours: Ints) -> Floats:
         """Ratios to the file's demand, each from the best source that has one."""

@@ -10,10 +10,11 @@ from asyncua import ua
 
 from milops_rt.errors import InputError
 from milops_rt.site.model import Site
+from milops_rt.telemetry.tag_guessing import quoted
 from milops_rt.transports.opcua.failures import explain_failure
 from milops_rt.transports.opcua.nodes import find_variables, node_map
 from milops_rt.transports.opcua.session import FAILURES, Session, open_session
-from milops_rt.transports.tag_proposal import Offered, quoted
+from milops_rt.transports.tag_proposal import Offered
 from milops_rt.transports.tag_reports import TagReport, TagReports
 
 T = TypeVar("T")

@@ -4,12 +4,13 @@ from functools import partial
 
 from milops_rt.runtime import race, until
 from milops_rt.site.model import Site
+from milops_rt.telemetry.tag_guessing import quoted
 from milops_rt.transports.mqtt.connection import Client, listen_for
 from milops_rt.transports.sparkplug.host import Declared
 from milops_rt.transports.sparkplug.listener import HostListener, node_filter
 from milops_rt.transports.sparkplug.metrics import SiteMetrics
 from milops_rt.transports.sparkplug.topics import BD_SEQ, NAMESPACE, Publisher
-from milops_rt.transports.tag_proposal import Offered, quoted
+from milops_rt.transports.tag_proposal import Offered
 from milops_rt.transports.tag_reports import TagReport, TagReports
 
 

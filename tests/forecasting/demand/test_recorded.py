@@ -6,7 +6,7 @@ import pytest
 from milops_rt.errors import InputError
 from milops_rt.forecasting.demand.recorded import RecordedDemand, load_demand
 from milops_rt.forecasting.forecaster import Forecaster
-from milops_rt.forecasting.perfect import PerfectForecaster
+from milops_rt.simulation.closed_loop import PerfectForecaster
 from milops_rt.tariffs.prices import Prices
 
 HOUR, DAY = timedelta(hours=1), timedelta(days=1)

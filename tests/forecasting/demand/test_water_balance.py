@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from milops_rt.forecasting.demand.water_balance import WaterBalance
+from milops_rt.forecasting.forecaster import WaterBalance
 from milops_rt.network.reading import parse_network
 
 
