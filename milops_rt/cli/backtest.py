@@ -6,13 +6,13 @@ from typing import Annotated
 
 import typer
 
-from milops_rt.cli.history_options import BilledKwh, Days, HistoryPath, Start, read_history
+from milops_rt.cli.history_options import BilledKwh, Days, HistoryPaths, Start, read_history
 from milops_rt.cli.options import LIMIT_BREACHED, AsJson, ConfigPath, Overrides
 
 
 def backtest(
     config: ConfigPath,
-    history: HistoryPath,
+    history: HistoryPaths,
     start: Start = None,
     days: Days = None,
     billed_kwh: BilledKwh = None,
@@ -42,7 +42,7 @@ def backtest(
 
     configure_logging(logging.WARNING)
     site = load_site(config, overrides or ())
-    require_outputs(site, [report, csv, resume], [config, history])
+    require_outputs(site, [report, csv, resume], [config, *history])
     recorded = read_history(site, history, start, days)
     with showing_progress("backtest") as progress:
         result = run_backtest(

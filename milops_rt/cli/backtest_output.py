@@ -1,7 +1,7 @@
 """What `backtest` shows in a terminal."""
 
 from milops_rt.cli.output import console
-from milops_rt.cli.replay_output import print_decisions, print_runs
+from milops_rt.cli.replay_output import print_caveats, print_decisions, print_runs
 from milops_rt.reporting.backtest_result import BacktestResult, split_saving
 from milops_rt.site.model import Site
 
@@ -14,6 +14,7 @@ def print_backtest(site: Site, result: BacktestResult) -> None:
         print_runs(site, {"As recorded": recorded})
         out.print("\n".join(result.notes), soft_wrap=True)
         return
+    print_caveats(site, replay)
     saving, share = replay.saving, ""
     if span := result.range_percent:
         share = f", or {saving.fraction:.1%} (range {span[0]:.1f}% to {span[1]:.1f}%)"
@@ -27,4 +28,4 @@ def print_backtest(site: Site, result: BacktestResult) -> None:
     for measure in result.agreement:
         value = "no meter" if measure.value is None else f"{measure.value:.1%}"
         out.print(f"  {measure.label}: {value}", soft_wrap=True)
-    print_decisions(site, replay)
+    print_decisions(replay)

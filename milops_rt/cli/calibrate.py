@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from milops_rt.cli.history_options import BilledKwh, Days, HistoryPath, Start, read_history
+from milops_rt.cli.history_options import BilledKwh, Days, HistoryPaths, Start, read_history
 from milops_rt.cli.options import LIMIT_BREACHED, AsJson, ConfigPath, Overrides
 
 _CHECKED_DAYS = 28  # the last, over which the fitted model is retraced
@@ -15,7 +15,7 @@ _CHECKED_DAYS = 28  # the last, over which the fitted model is retraced
 
 def calibrate(
     config: ConfigPath,
-    history: HistoryPath,
+    history: HistoryPaths,
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="OUT.inp", help="The file to write.")
     ],
@@ -36,7 +36,7 @@ def calibrate(
 
     configure_logging(logging.WARNING)
     site = load_site(config, overrides or ())
-    require_outputs(site, [output], [config, history])
+    require_outputs(site, [output], [config, *history])
     with showing_progress("calibrate", ["fit"]) as progress:
         recorded = read_history(site, history, start, days)
         fitted = fit(site, recorded, billed_kwh, partial(progress, "fit"), _CHECKED_DAYS)

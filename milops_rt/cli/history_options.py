@@ -13,8 +13,11 @@ if TYPE_CHECKING:
     from milops_rt.historian.history import History
     from milops_rt.site.model import Site
 
-HistoryPath = Annotated[
-    Path, typer.Option("--history", metavar="FILE", help="A historian's export (CSV or xlsx).")
+HistoryPaths = Annotated[
+    list[Path],
+    typer.Option(
+        "--history", metavar="FILE", help="A historian's export (CSV or xlsx); repeatable."
+    ),
 ]
 Start = Annotated[
     str | None, typer.Option(metavar="DATE", help="2026-10-24, or 2026-10-24T06:00; local.")
@@ -26,14 +29,16 @@ BilledKwh = Annotated[
 ]
 
 
-def read_history(site: "Site", path: Path, start: str | None, days: float | None) -> "History":
+def read_history(
+    site: "Site", paths: list[Path], start: str | None, days: float | None
+) -> "History":
     """A proposed mapping goes to standard output, so that it can be appended to a file."""
     from milops_rt.historian.loading import chosen_days, load_history
     from milops_rt.historian.proposal import UnconfirmedTags
 
     first = _local(site, start) if start else None
     try:
-        return chosen_days(site, load_history(site, path), first, days)
+        return chosen_days(site, load_history(site, *paths), first, days)
     except UnconfirmedTags as error:
         sys.stdout.write(f"\n{error.toml}")
         raise

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from milops_rt.cli.check import print_findings
-from milops_rt.cli.options import LIMIT_BREACHED
+from milops_rt.cli.options import LIMIT_BREACHED, Overrides
 from milops_rt.cli.output import console
 from milops_rt.errors import InputError
 
@@ -35,6 +35,7 @@ def init(
             help="For the trial plan, if one is needed; else 15, or 45 above 1,000 nodes.",
         ),
     ] = None,
+    overrides: Overrides = None,
 ) -> None:
     """Write a commented configuration for a network, and try that it plans."""
     path = output or Path(f"{network.stem}.toml")
@@ -44,7 +45,9 @@ def init(
     from milops_rt.commissioning.proposal import propose_configuration
 
     errors = console(stderr=True)
-    proposal = propose_configuration(network, path.parent, time_limit, errors.print)
+    proposal = propose_configuration(
+        network, path.parent, time_limit, errors.print, overrides or ()
+    )
     if path == _STANDARD_OUTPUT:
         print(proposal.text, end="")
         print_findings(proposal.findings, errors)

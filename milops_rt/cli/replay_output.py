@@ -9,16 +9,15 @@ from rich.progress import Progress as Bars
 from rich.table import Table
 
 from milops_rt.cli.output import console
-from milops_rt.limits.wording import breach_json, local_time
+from milops_rt.limits.wording import local_time
 from milops_rt.reporting.pages import duration, number
 from milops_rt.reporting.record import Record
-from milops_rt.reporting.replay_result import ReplayResult
+from milops_rt.reporting.replay_result import ReplayResult, caveats
 from milops_rt.simulation.replay import Progress
 from milops_rt.site.model import Site
 
 _LINE_EVERY_S = 10.0
 _LONG_S = 600.0
-_MOST_BREACHES = 20
 
 
 @contextmanager
@@ -61,6 +60,7 @@ class _Progress:
 
 
 def print_summary(site: Site, result: ReplayResult) -> None:
+    print_caveats(site, result)
     saving = result.saving
     baseline = f"Baseline: {result.baseline_name}"
     print_runs(site, {"Controller": result.record, baseline: result.baseline})
@@ -70,7 +70,14 @@ def print_summary(site: Site, result: ReplayResult) -> None:
         "water left in the tanks.",
         soft_wrap=True,
     )
-    print_decisions(site, result)
+    print_decisions(result)
+
+
+def print_caveats(site: Site, result: ReplayResult) -> None:
+    for line in caveats(site, result):
+        console().print(
+            line, style="red" if line.startswith("Breach") else "yellow", soft_wrap=True
+        )
 
 
 def print_runs(site: Site, runs: Mapping[str, Record]) -> None:
@@ -85,9 +92,9 @@ def print_runs(site: Site, runs: Mapping[str, Record]) -> None:
     out.print(table)
 
 
-def print_decisions(site: Site, result: ReplayResult) -> None:
-    """With the study's notes, and the controller's breaches."""
-    out, record, latency_s = console(), result.record, result.latency_s
+def print_decisions(result: ReplayResult) -> None:
+    """With the study's notes."""
+    out, latency_s = console(), result.latency_s
     decisions = ", ".join(f"{n} {state.replace('_', ' ')}" for state, n in result.states.items())
     lines = [
         f"Decisions: {decisions}; median {number(latency_s['median'])} s, longest "
@@ -95,7 +102,3 @@ def print_decisions(site: Site, result: ReplayResult) -> None:
         *result.notes,
     ]
     out.print("\n".join(lines), soft_wrap=True)
-    for breach in (breach_json(site, breach) for breach in record.breaches[:_MOST_BREACHES]):
-        out.print(f"Breach from {breach['time']}: {breach['message']}", style="red", soft_wrap=True)
-    if (more := len(record.breaches) - _MOST_BREACHES) > 0:
-        out.print(f"And {more} more, which --json and --report list.", style="red")

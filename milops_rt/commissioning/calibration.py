@@ -12,6 +12,7 @@ from milops_rt.estimation.calibration.result import MeterError
 from milops_rt.files.text import decode, read_bytes
 from milops_rt.historian.mapping import topic
 from milops_rt.limits.wording import local_time
+from milops_rt.network.inp_text import word
 from milops_rt.network.model import Network
 from milops_rt.network.reading import LIMIT_MB
 from milops_rt.reporting.backtest_result import agreement_json
@@ -29,6 +30,8 @@ def write_calibrated(original: Path, before: Network, after: Network, path: Path
         zip(decode(data, original).split("\n"), before.text.split("\n"), strict=False)
     ):
         as_written, as_read = pair
+        if word(as_written, 0).upper().startswith("[END"):  # lines have been added from here on
+            break
         if lines[n] == as_read and "\xa0" not in as_written:
             lines[n] = as_written
     text = ("\r\n" if b"\r\n" in data else "\n").join(lines)

@@ -9,7 +9,6 @@ from milops_rt.commissioning.own_operation import Operation
 from milops_rt.network.districts import Districts
 from milops_rt.network.model import Network, Pump
 
-PLACEHOLDER_PRICES = (0.08,) * 7 + (0.12,) * 9 + (0.2,) * 4 + (0.12,) * 4
 USUAL_STARTS = 6
 USUAL_HYDRAULIC_MINUTES = 5
 FINEST_SWITCH_MINUTES = 5

@@ -54,7 +54,7 @@ def propose_configuration(
     progress: Callable[[str], None],
     overrides: Sequence[str] = (),
 ) -> Proposal:
-    """For a file in `folder`. The time limit and the overrides are those of the trial plan."""
+    """For a file in `folder`. The time limit is that of the trial plan."""
     network = read_network(inp)
     if not network.pumps:
         raise InputError(f"{inp}: has no pumps, so there is nothing to schedule. Check [PUMPS].")
@@ -146,7 +146,12 @@ class _Proposer:
         if rest is None or best.outcome.failed.any():
             draft = draft.with_limits(Extremes.at_rest(draft.network), Concessions())
             findings.append(problem("Until that is mended, every plan will breach its limits."))
-            return Proposal(draft, to_toml(draft, self.inp), None, (*_cautions(draft), *findings))
+            return Proposal(
+                draft,
+                to_toml(draft, self.inp, self.overrides),
+                None,
+                (*_cautions(draft), *findings),
+            )
         if rest.pumps != draft.pumps:
             best = self.best_rehearsal(rest)
         return self.around(rest, best, [*findings, *_conceded(rest, best.needs)])
@@ -176,13 +181,19 @@ class _Proposer:
         )
         verdict = check_plan(site, plan) if plan.breaches else [held]
         return Proposal(
-            draft, to_toml(draft, self.inp), plan, (*_cautions(draft), *findings, *verdict)
+            draft,
+            to_toml(draft, self.inp, self.overrides),
+            plan,
+            (*_cautions(draft), *findings, *verdict),
         )
 
     def site(self, draft: Draft) -> Site:
         """Through the text, so that what is tried is what is written."""
-        tables, source = tomllib.loads(to_toml(draft, self.inp)), draft.network.source
-        config = parse_config(tables, self.overrides, folder=self.folder, source=source)
+        tables, source = (
+            tomllib.loads(to_toml(draft, self.inp, self.overrides)),
+            draft.network.source,
+        )
+        config = parse_config(tables, folder=self.folder, source=source)
         return bind(config, draft.network, source)
 
 

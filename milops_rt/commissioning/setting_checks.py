@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from milops_rt.commissioning.draft import PLACEHOLDER_PRICES
 from milops_rt.commissioning.findings import Remark, ok, problem, warning
 from milops_rt.config.http import is_loopback
+from milops_rt.config.tariffs import PLACEHOLDER_PRICES
 from milops_rt.errors import InputError
 from milops_rt.forecasting.forecaster import Forecaster
 from milops_rt.planning.piecewise.pump_fits import describe_fits

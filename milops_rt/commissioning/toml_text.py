@@ -2,11 +2,13 @@
 
 import json
 import math
+import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+
+import tomlkit
 
 from milops_rt.commissioning.draft import (
-    PLACEHOLDER_PRICES,
     USUAL_HYDRAULIC_MINUTES,
     USUAL_STARTS,
     Draft,
@@ -14,26 +16,34 @@ from milops_rt.commissioning.draft import (
     has_own_tariff,
 )
 from milops_rt.commissioning.own_operation import Operation
-from milops_rt.config.loading import dotted
+from milops_rt.config.loading import apply_override, dotted
 from milops_rt.config.mqtt import MqttConfig
+from milops_rt.config.tariffs import PLACEHOLDER_PRICES
 from milops_rt.transports.channels import tag_name
 
 _WIDTH = 96
 
 
-def to_toml(draft: Draft, inp: str) -> str:
+def to_toml(draft: Draft, inp: str, overrides: Sequence[str] = ()) -> str:
     """`inp` is the network's path as the file should give it."""
+    is_priced = any(re.match(r"tariff\.(price|hourly|bands|file) *=", each) for each in overrides)
     sections = (
         _network(draft, inp),
         _time(draft),
-        _tariff(draft),
+        ["[tariff]"] if is_priced else _tariff(draft),
         _pumps(draft),
         _bypasses(draft),
         _tanks(draft),
         _control(draft),
         _pressure(draft),
     )
-    return "\n\n".join(filter(None, map("\n".join, sections))) + "\n"
+    text = "\n\n".join(filter(None, map("\n".join, sections))) + "\n"
+    if not overrides:
+        return text
+    document = tomlkit.parse(text)
+    for override in overrides:
+        apply_override(document, override)
+    return tomlkit.dumps(document)
 
 
 def _network(draft: Draft, inp: str) -> Iterator[str]:

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from milops_rt.config.section import RelativePath, Section, TimeZone
-from milops_rt.config.tariffs import DateOrder
+from milops_rt.config.tariffs import DateOrder, TimeFormat
 
 
 class ZoneConfig(Section):
@@ -32,6 +32,8 @@ class DemandConfig(Section):
     """
     date_order: DateOrder | None = None
     """`dmy` or `mdy`, for a demand file whose dates could be read either way."""
+    time_format: TimeFormat | None = None
+    """How a demand file's times are written, if they are not recognised, as in `"%y/%m/%d %H"`."""
     decimal_mark: Literal[".", ","] | None = None
     """`.` or `,`, for a demand file whose numbers could be read either way."""
     timezone: TimeZone | None = None

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from milops_rt.config.section import Section, TimeZone
-from milops_rt.config.tariffs import DateOrder
+from milops_rt.config.tariffs import DateOrder, TimeFormat
 
 
 class HistoryTagConfig(Section):
@@ -46,5 +46,15 @@ class HistoryConfig(Section):
     """
     date_order: DateOrder | None = None
     """`dmy` or `mdy`, for an export whose dates could be read either way."""
+    time_format: TimeFormat | None = None
+    """How an export's times are written, if they are not recognised, as in `"%y/%m/%d %H"`."""
     decimal_mark: Literal[".", ","] | None = None
     """`.` or `,`, for an export whose numbers could be read either way."""
+    time_column: str | None = None
+    """The heading of the times, in an export that has several columns of them."""
+    tag_column: str | None = None
+    """The heading of the tags' names, in a long export whose columns are not recognised."""
+    value_column: str | None = None
+    """The heading of that export's values."""
+    quality_column: str | None = None
+    """The heading of that export's qualities."""

@@ -4,7 +4,7 @@ import copy
 import json
 import re
 import tomllib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, MutableMapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
@@ -55,7 +55,7 @@ def parse_config(
     """Validate `tables`. Paths are relative to `folder`; `source` is named in errors."""
     data = _fold_keys(copy.deepcopy(dict(tables)), Config)
     for override in overrides:
-        _apply(data, override)
+        apply_override(data, override)
     data = _fold_keys(data, Config)
     try:
         return Config.model_validate(data, context={"folder": folder})
@@ -72,7 +72,7 @@ def dotted(parts: Iterable[str | int]) -> str:
     )
 
 
-def _apply(data: dict[str, Any], override: str) -> None:
+def apply_override(data: MutableMapping[str, Any], override: str) -> None:
     match = _OVERRIDE.fullmatch(override)
     if not match:
         raise InputError(f"--set {override!r}: write section.key=value, as in solver.name=highs.")

@@ -1,12 +1,15 @@
 """Tariffs."""
 
 import re
-from datetime import time
+from datetime import UTC, datetime, time
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from milops_rt.config.section import RelativePath, Section, TimeZone
+
+PLACEHOLDER_PRICES = (0.08,) * 7 + (0.12,) * 9 + (0.2,) * 4 + (0.12,) * 4
+
 
 Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun", "weekdays", "weekends", "holidays"]
 _DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -38,6 +41,19 @@ def minute_of_day(clock: str) -> int:
 
 ClockTime = Annotated[str, BeforeValidator(_clock_time)]
 DateOrder = Annotated[Literal["dmy", "mdy"], BeforeValidator(_folded)]
+
+
+def _gives_a_date(text: str) -> str:
+    try:
+        moment = datetime(2024, 5, 13, tzinfo=UTC)
+        if datetime.strptime(moment.strftime(text), text).date() == moment.date():
+            return text
+    except (ValueError, re.error):
+        pass
+    raise ValueError('write the day, month and year as strptime does, as in "%d/%m/%Y %H:%M"')
+
+
+TimeFormat = Annotated[str, AfterValidator(_gives_a_date)]
 
 
 class BandConfig(Section):
@@ -87,6 +103,8 @@ class TariffConfig(RateConfig):
     """Local time at which tomorrow's prices come out. A replay hides them until then."""
     date_order: DateOrder | None = None
     """`dmy` or `mdy`, for a price file whose dates could be read either way."""
+    time_format: TimeFormat | None = None
+    """How a price file's times are written, if they are not recognised, as in `"%y/%m/%d %H"`."""
     decimal_mark: Literal[".", ","] | None = None
     """`.` or `,`, for a price file whose numbers could be read either way."""
     timezone: TimeZone | None = None

@@ -147,7 +147,7 @@ def _off_path(plant: PlantState, plan: Plan, now: datetime) -> bool:
     guard_m = _GUARD * np.minimum(margins_m, share * planned_room_m.clip(0, heights_m))
     near_m = np.clip(guard_m, _NEAR_EDGE * allowed_m, allowed_m)
     missing = plant.levels.missing(now)
-    measured = [tank.id not in missing for tank in site.tanks]
+    measured = np.array([tank.id not in missing for tank in site.tanks], dtype=bool)
     return bool(((np.abs(off_m) > np.where(leaving, near_m, allowed_m)) & measured).any())
 
 

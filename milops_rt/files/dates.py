@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from datetime import UTC, date, timedelta, timezone, tzinfo
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -22,7 +22,8 @@ _MONTHS = (
     "december dezember decembre diciembre dicembre",
 )
 _OFFSETS_H = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2}
-_OFFSETS_H |= {"mez": 1, "mesz": 2, "eet": 2, "eest": 3}
+_OFFSETS_H |= {"mez": 1, "mesz": 2, "eet": 2, "eest": 3, "aest": 10, "aedt": 11}
+_OFFSETS_H |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _HEADER_ZONES = {
     "CES?T|MES?Z": "Europe/Brussels",
     "EES?T": "Europe/Athens",
@@ -39,13 +40,27 @@ _STAMP = re.compile(
     rf"(?:{_WORD}\.?,? )??(?P<date>{_DATE})(?:(?:t|_|,? (?:at |- )?|(?<=\d{{8}}))(?P<clock>\d.*))?"
 )
 _CLOCK = re.compile(
-    r"(?P<h>\d\d?)(?:[:.h]?(?P<m>[0-5]\d)(?:[:.]?(?P<s>[0-5]\d)(?P<fraction>[.,]\d+)?)?|(?= ?[ap]))"
+    r"(?P<h>\d\d?)(?:[:.h]?(?P<m>[0-5]\d)(?:[:.]?(?P<s>[0-5]\d)(?P<fraction>[.,]\d+)?)?"
+    r"|(?= ?[aph]|$))"
     r" ?(?:(?P<half>[ap])\.?m\.?|h|uhr)? ?\(?(?P<name>[a-z]{1,4})?"
     r"(?:(?P<sign>[+-])(?P<oh>[01]?\d)(?::?(?P<om>[0-5]\d))?)?\)?"
 )
 _RANGE = re.compile(r" (?:-|–|to|bis) |–|(?<=[\dz])/(?=\d{4}-)")
 _TIGHT_RANGE = re.compile(r"(\d\d?:\d\d)-(\d\d?:\d\d)")
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
+_RESPELLINGS = [
+    (re.compile(pattern, re.IGNORECASE), usual)
+    for pattern, usual in (
+        (
+            r"(?:[a-z]{3},? )?([a-z]{3}) +(\d\d?) (\d\d?:\S+(?: [a-z]\S*)?) (\d{4})",
+            r"\2 \1 \4 \3",
+        ),  # Java
+        (r"(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? (\d+[-/. ]\w+[-/. ]\d+)", r"\2 \1"),  # time first
+        (r"(\d\d?[-/]?[a-z]{3}[-/]?\d{2,4}):(\d\d:.*)", r"\1 \2"),  # SAS
+        (r"(\d{4}-\d\d-\d\d)-(\d\d)[-.:](\d\d)[-.:](\d\d.*)", r"\1 \2:\3:\4"),  # Db2
+        (r"(.*\d\d:\d\d:\d\d):(\d{3}.*)", r"\1.\2"),  # SQL Server
+    )
+]
 
 
 class Stamp(NamedTuple):
@@ -66,6 +81,20 @@ def parse_interval(text: str) -> tuple[Stamp, Stamp | None] | None:
         return None
     end = _stamp(parts[1]) or _stamp(f"{start.date} {parts[1]}")
     return (start, end) if end else None
+
+
+def respelt(text: str, time_format: str | None) -> str:
+    """A time in the user's `strptime` format or in an unusual order, as `parse_interval` reads it.
+    Any other text comes back as it is."""
+    if time_format:
+        try:
+            return datetime.strptime(text, time_format).isoformat()
+        except ValueError:
+            return text
+    for pattern, usual in _RESPELLINGS if len(text) < 60 else ():
+        if found := pattern.fullmatch(text):
+            return found.expand(usual)
+    return text
 
 
 def join_date_and_time(day: str, clock: str) -> str:

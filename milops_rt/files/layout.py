@@ -5,8 +5,9 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
+from itertools import starmap
 
-from milops_rt.errors import InputError
+from milops_rt.errors import InputError, suggest
 from milops_rt.files import dates
 from milops_rt.files.numbers import is_number, parse_number
 from milops_rt.files.sheets import SAMPLE_ROWS, Cell, Sheet, SheetRow
@@ -60,12 +61,14 @@ def count_timed_rows(rows: list[SheetRow]) -> int:
     )
 
 
-def find_layout(sheet: Sheet) -> SheetLayout:
+def find_layout(sheet: Sheet, section: str, time_column: str | None = None) -> SheetLayout:
     top = sheet.rows[:SAMPLE_ROWS]
-    times = _time_columns(top)
+    times = _time_columns(
+        _only_times_under(time_column, top, sheet, section) if time_column else top
+    )
     if times is None or all(len(row.cells) < 2 for row in top):
         raise InputError(
-            f"{sheet.source}: {_lack(top, has_times=times is not None)}. "
+            f"{sheet.source}: {_lack(top, section, has_times=times is not None)}. "
             "Give one row for each time, as in: 2024-05-09 13:00,0.12"
         )
     first = _first_data_row(top, times)
@@ -79,7 +82,26 @@ def find_layout(sheet: Sheet) -> SheetLayout:
     return SheetLayout(title, headers, times, top[first:])
 
 
-def _lack(rows: list[SheetRow], *, has_times: bool) -> str:
+def _only_times_under(
+    header: str, rows: list[SheetRow], sheet: Sheet, section: str
+) -> list[SheetRow]:
+    """The rows with the dates of every other column taken out."""
+    column = next((row.cells.index(header) for row in rows if header in row.cells), None)
+    if column is None:
+        hint = suggest(header, [str(cell) for row in rows[:3] for cell in row.cells])
+        raise InputError(
+            f"{sheet.source}: {section}.time_column: no column is headed {header!r}. {hint}"
+        )
+
+    def kept(n: int, cell: Cell) -> Cell:
+        if n == column:
+            return "time" if cell == header else cell
+        return "" if _is_date(cell) or _counted(cell) else cell
+
+    return [row._replace(cells=[*starmap(kept, enumerate(row.cells))]) for row in rows]
+
+
+def _lack(rows: list[SheetRow], section: str, *, has_times: bool) -> str:
     """Why the rows are not a table of values by time."""
     if not rows:
         return "is empty"
@@ -92,7 +114,13 @@ def _lack(rows: list[SheetRow], *, has_times: bool) -> str:
         for n, header in enumerate(rows[first - 1].cells):
             if _TIME_HEADER.search(str(header)) and all(r.cell(n) == "" for r in rows[first:]):
                 return f"the column of times, {header!r}, is empty"
-    return "found no column of dates and times beside a column of values"
+    row = rows[min(first + 1, len(rows) - 1)]  # the first may be a header with digits in it
+    cells = [str(cell) for cell in row.cells]
+    likeliest = max(cells, key=lambda cell: (not is_number(cell), sum(map(str.isdigit, cell))))
+    return (
+        f"found no column of dates and times: {likeliest[:60]!r}, in row {row.number}, is not "
+        f'one. If it is meant to be, set {section}.time_format, as in "%d/%m/%Y %H:%M"'
+    )
 
 
 def _is_date(cell: Cell) -> bool:

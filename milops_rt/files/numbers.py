@@ -8,7 +8,24 @@ from collections.abc import Iterable
 from milops_rt.files.sheets import Cell
 
 _MISSING = frozenset(
-    ("", "-", "--", "–", "—", "?", "n/e", "n/a", "na", "n.a.", "#n/a", "#nv", "nan", "null", "none")
+    (
+        "",
+        "-",
+        "--",
+        "–",
+        "—",
+        "?",
+        "n/e",
+        "n/a",
+        "na",
+        "n.a.",
+        "#n/a",
+        "#nv",
+        "nan",
+        "null",
+        "none",
+        "\\n",
+    )
 )
 _DECORATION = re.compile(r"[\s'’€£$]|^[A-Z]{3}\s|\s[A-Z]{3}$")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

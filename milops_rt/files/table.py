@@ -7,7 +7,7 @@ import codecs
 import csv
 import io
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 from functools import cached_property, partial
 from itertools import islice
@@ -26,6 +26,7 @@ from milops_rt.files.sheets import (
     SAMPLE_ROWS,
     Cell,
     Sheet,
+    SheetRow,
     csv_sheet,
     is_workbook,
     read_workbook,
@@ -43,12 +44,15 @@ class Conventions:
     zone: tzinfo | None = None
     date_order: str | None = None
     decimal_mark: str | None = None
+    time_format: str | None = None
+    time_column: str | None = None
     has_every_day: bool = False
     """So that its run of dates tells whether the day or the month comes first."""
 
 
 BLOCK_BYTES = 8 * MEGABYTE
 _TOP_LINES = 2000
+_NULLS = ["NULL", "null", "(null)", "\\N"]  # as databases write an empty cell
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 
 
@@ -67,11 +71,17 @@ class Table:
         except OSError as error:
             raise unreadable(path, error) from None
         self._encoding = encoding_of(start)
-        self.top = (
-            read_workbook(path, count_timed_rows) if is_workbook(start) else self._top_lines()
-        )
+        self.top = read_workbook(path, self._score) if is_workbook(start) else self._top_lines()
         """The first lines of a CSV file, or the whole of a worksheet."""
-        self.source, self.layout = self.top.source, find_layout(self.top)
+        rows = self._respelt(self.top.rows[:SAMPLE_ROWS])
+        self._respelt_columns = {
+            str(n)
+            for new, old in zip(rows, self.top.rows, strict=False)
+            for n, cell in enumerate(new.cells)
+            if cell != old.cells[n]
+        }
+        self.source = self.top.source
+        self.layout = find_layout(replace(self.top, rows=rows), given.section, given.time_column)
         headers, times = self.layout.headers, self.layout.times
         self.width = max(len(headers), *(len(row.cells) for row in self.layout.body))
         if self.top.delimiter == "," and headers and all(headers[1:]):
@@ -89,6 +99,11 @@ class Table:
             batch = batch.slice(int(batch[LINE].search_sorted(first)))
             repeated = batch[str(date)].is_in(above).fill_null(False)
             batch = batch.filter(~repeated) if repeated.any() else batch
+            for name in self._respelt_columns & {*batch.columns}:
+                written, form = batch[name].drop_nulls().unique(), self._given.time_format
+                batch = batch.with_columns(
+                    batch[name].replace({t: dates.respelt(t, form) for t in written})
+                )
             spilled = batch[str(width)].str.contains(r"^\d+$")
             if self.top.delimiter == "," and layout.headers and spilled.any():
                 raise InputError(
@@ -140,12 +155,21 @@ class Table:
             'or "mdy".'
         )
 
+    def _score(self, rows: list[SheetRow]) -> int:
+        return count_timed_rows(self._respelt(rows))
+
+    def _respelt(self, rows: list[SheetRow]) -> list[SheetRow]:
+        def respelt(cell: Cell) -> Cell:
+            return dates.respelt(cell, self._given.time_format) if isinstance(cell, str) else cell
+
+        return [row._replace(cells=[*map(respelt, row.cells)]) for row in rows]
+
     def _open(self) -> BinaryIO:
         return self.path.open("rb") if self._data is None else io.BytesIO(self._data)
 
     def _top_lines(self) -> Sheet:
         lines = b"".join(islice(self._blocks(), 2)).split(b"\n", _TOP_LINES)[:_TOP_LINES]
-        return csv_sheet(b"\n".join(lines).decode(), self.path, count_timed_rows)
+        return csv_sheet(b"\n".join(lines).decode(), self.path, self._score)
 
     def _worksheet(self, width: int) -> pl.DataFrame:
         """Numbers are written as the cells that were typed as text write theirs."""
@@ -183,6 +207,7 @@ class Table:
                 header + b"\n" + block,
                 separator=delimiter,
                 infer_schema=False,
+                null_values=_NULLS,
                 truncate_ragged_lines=True,
             )
         except (pl.exceptions.PolarsError, ValueError):
@@ -247,4 +272,4 @@ def _frame(rows: Iterable[tuple[int, list[str]]], width: int) -> pl.DataFrame:
 def _trimmed(frame: pl.DataFrame) -> pl.DataFrame:
     cell = pl.exclude(LINE)
     frame = frame.with_columns(cell.str.strip_chars(PADDING))
-    return frame.with_columns(pl.when(cell != "").then(cell))
+    return frame.with_columns(pl.when(~cell.is_in(["", *_NULLS])).then(cell))

@@ -91,7 +91,7 @@ class TimeReader:
                     batch,
                     row,
                     "is not a date and time. Write it as 2024-05-09 13:00, or check "
-                    f"{section}.date_order.",
+                    f"{section}.date_order and {section}.time_format.",
                 )
         if (local := np.isnan(offsets_s) & ~unread).any():
             self.is_local = True

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, tzinfo
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +15,11 @@ from milops_rt.arrays import Bools, Floats
 from milops_rt.errors import InputError
 from milops_rt.files.table import Conventions, Table
 from milops_rt.files.times import may_be_a_clock_change
-from milops_rt.historian.shape import Field, TagBlock, find_blocks
+from milops_rt.historian.shape import Field, LongColumns, TagBlock, find_blocks
 from milops_rt.historian.values import QualityReader, Singles, ValueReader, says_bad
 
 Seconds = NDArray[np.uint32]
+_UNNAMED = LongColumns()
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,8 @@ class Export:
     traces: Mapping[str, Trace]
     """Of the tags that were wanted."""
     notes: tuple[str, ...]
+    files: Mapping[str, str]
+    """The name of each tag's file, without its suffix."""
 
 
 def read_export(
@@ -49,16 +53,56 @@ def read_export(
     wanted: Callable[[str], bool] = lambda tag: True,
     on_words: Sequence[str] = (),
     off_words: Sequence[str] = (),
+    columns: LongColumns = _UNNAMED,
 ) -> Export:
     """`zone` is that of times for which neither the file nor `conventions` gives one."""
     table = Table(path, zone, replace(conventions or Conventions("history"), has_every_day=True))
-    return _ExportReader(table, wanted).read(on_words, off_words)
+    return _ExportReader(table, wanted, columns).read(on_words, off_words)
+
+
+def joined(exports: Sequence[Export]) -> Export:
+    """Files may hold other tags, other periods or both. Where periods overlap, the later file's
+    value counts. If two files give one name to two things, each is called `file/name`."""
+    parts: dict[str, list[tuple[str, Trace | None]]] = defaultdict(list)
+    for export in exports:
+        for tag in export.tags:
+            parts[tag].append((export.files[tag], export.traces.get(tag)))
+    for tag, own in list(parts.items()):
+        if any(a and b and _differ(a, b) for (_, a), (_, b) in combinations(own, 2)):
+            for file, trace in parts.pop(tag):
+                parts[f"{file}/{tag}"].append((file, trace))
+    read = {tag: [trace for _, trace in own if trace] for tag, own in parts.items()}
+    return Export(
+        " and ".join(export.source for export in exports),
+        tuple(parts),
+        {tag: _end_to_end(traces) for tag, traces in read.items() if traces},
+        tuple(dict.fromkeys(note for export in exports for note in export.notes)),
+        {tag: own[0][0] for tag, own in parts.items()},
+    )
+
+
+def _differ(one: Trace, other: Trace) -> bool:
+    """In a good part of the time that both cover."""
+    inside = (one.times_s > other.times_s[0]) & (one.times_s < other.times_s[-1])
+    latest = np.searchsorted(other.times_s, one.times_s[inside], side="right") - 1
+    own, theirs = one.values[inside], other.values[latest]
+    telling = np.abs(own) + np.abs(theirs) > 0
+    return bool((~np.isclose(own, theirs, rtol=0.05))[telling].sum() > telling.sum() / 2)
+
+
+def _end_to_end(traces: list[Trace]) -> Trace:
+    if len(traces) == 1:
+        return traces[0]
+    times_s, firsts = np.unique(
+        np.concatenate([t.times_s for t in traces[::-1]]), return_index=True
+    )
+    return Trace(times_s, np.concatenate([t.values for t in traces[::-1]])[firsts], traces[0].unit)
 
 
 class _ExportReader:
-    def __init__(self, table: Table, wanted: Callable[[str], bool]) -> None:
+    def __init__(self, table: Table, wanted: Callable[[str], bool], columns: LongColumns) -> None:
         self._table, self._wanted, self._zone = table, wanted, table.zone
-        self._clocks = {block: table.clock(block.times) for block in find_blocks(table)}
+        self._clocks = {block: table.clock(block.times) for block in find_blocks(table, columns)}
         self._qualities: dict[Field, QualityReader] = defaultdict(QualityReader)
         self._pieces: dict[str, list[tuple[Seconds, Singles]]] = {}
         self._units: dict[str, str] = {}
@@ -77,7 +121,13 @@ class _ExportReader:
         tags = tuple(self._pieces)
         traces = {tag: self._trace(tag) for tag in tags if self._pieces[tag]}
         notes = self._notes(values.words if values else Counter())
-        return Export(self._table.source, tags, traces, tuple(notes))
+        return Export(
+            self._table.source,
+            tags,
+            traces,
+            tuple(notes),
+            dict.fromkeys(tags, self._table.path.stem),
+        )
 
     def _add_wide(self, batch: pl.DataFrame, block: TagBlock, reader: ValueReader) -> None:
         """An empty cell is no sample, as in an export of changes."""

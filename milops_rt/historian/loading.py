@@ -4,21 +4,21 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from milops_rt.arrays import Floats, Ints
+from milops_rt.config.conventions import conventions
 from milops_rt.config.history import HistoryTagConfig
 from milops_rt.config.loading import dotted
 from milops_rt.errors import InputError, suggest
-from milops_rt.files.table import Conventions
-from milops_rt.historian.export import Export, Trace, read_export
+from milops_rt.historian.export import Export, Trace, joined, read_export
 from milops_rt.historian.history import INTERVAL_S, History, from_samples
 from milops_rt.historian.mapping import ExportTags, topic
 from milops_rt.historian.means import look_like_means, stamped_at_starts
-from milops_rt.historian.proposal import UnconfirmedTags, propose
-from milops_rt.historian.resampling import first_known_s, spacing_s
+from milops_rt.historian.proposal import UnconfirmedTags, by_bare_id, propose
+from milops_rt.historian.resampling import COMPRESSED_GAP_S, first_known_s, spacing_s
+from milops_rt.historian.shape import LongColumns
 from milops_rt.limits.wording import local_time
 from milops_rt.site.model import Site
 from milops_rt.telemetry.readings import SWITCHES
@@ -31,18 +31,10 @@ _MOST_SPACING_S = 3 * 3600
 Assigned = Mapping[TagKey, tuple[str, HistoryTagConfig]]
 
 
-def load_history(site: Site, path: Path) -> History:
+def load_history(site: Site, *paths: Path) -> History:
     """Raises `UnconfirmedTags` if tags that are needed have names that only look right."""
     config, tags = site.config.history, ExportTags(site)
-    zone = ZoneInfo(config.timezone) if config.timezone else None
-    export = read_export(
-        path,
-        site.clock.zone,
-        Conventions("history", zone, config.date_order, config.decimal_mark),
-        wanted=lambda tag: bool(tags.matches(tag)),
-        on_words=config.on_words,
-        off_words=config.off_words,
-    )
+    export = joined([_read(site, tags, path) for path in dict.fromkeys(paths)])
     assigned = tags.assign(export.tags, export.source)
     notes = [*export.notes, *_check_tags(site, export, assigned)]
     averaged = config.rows in ("means_from", "means_until")
@@ -69,10 +61,26 @@ def load_history(site: Site, path: Path) -> History:
     return replace(history, values={**idle, **history.values}, notes=tuple(notes))
 
 
+def _read(site: Site, tags: ExportTags, path: Path) -> Export:
+    """A tag that is just an ID is read too, since only its values can say what it is."""
+    config, named = site.config.history, by_bare_id(site)
+    return read_export(
+        path,
+        site.clock.zone,
+        replace(conventions("history", config), time_column=config.time_column),
+        wanted=lambda tag: bool(
+            tags.matches(tag) or tags.matches(f"{path.stem}/{tag}") or named(tag)
+        ),
+        on_words=config.on_words,
+        off_words=config.off_words,
+        columns=LongColumns(config.tag_column, config.value_column, config.quality_column),
+    )
+
+
 def _check_tags(site: Site, export: Export, assigned: Assigned) -> Iterator[str]:
     used = {tag for tag, _ in assigned.values()}
     unused = [tag for tag in export.tags if tag not in used]
-    proposal = propose(site, unused, assigned)
+    proposal = propose(site, unused, assigned, export)
     if missing := _missing(site, set(assigned)):
         if proposal.sure or proposal.doubtful:
             raise UnconfirmedTags(
@@ -85,10 +93,11 @@ def _check_tags(site: Site, export: Export, assigned: Assigned) -> Iterator[str]
             )
         name = topic(missing[0])
         idle = " List a pump that never ran in history.idle_pumps." * (missing[0][0] != "level")
+        long = " If one column holds the tags' names, set history.tag_column." * (not assigned)
         raise InputError(
             f"{export.source}: has no tag for {_some([topic(key) for key in missing])}. Every "
             f"tank needs its level and every pump its status. Under [history.tags], write "
-            f'{dotted([name])} = "its tag". {suggest(name, unused)}{idle}'
+            f'{dotted([name])} = "its tag". {suggest(name, unused)}{idle}{long}'
         )
     valued = {key for key, (tag, _) in assigned.items() if _has_values(export, tag)}
     for signal, subject in _missing(site, valued):
@@ -134,7 +143,7 @@ def _period(site: Site, export: Export, assigned: Assigned) -> tuple[datetime, d
         if signal == "level" or (not site.tanks and _has_values(export, tag)):
             trace = export.traces[tag]
             times_s = trace.times_s[~np.isnan(trace.values)].astype(np.int64)
-            if len(times_s) > 1 and np.percentile(np.diff(times_s), 25) > _MOST_SPACING_S:
+            if len(times_s) > 1 and _is_too_sparse(np.diff(times_s)):
                 raise InputError(
                     f"{export.source}: the values of {tag!r} are hours apart. Export a row for "
                     "every hour at least; every five minutes is best."
@@ -155,6 +164,13 @@ def _period(site: Site, export: Export, assigned: Assigned) -> tuple[datetime, d
             f"{last:%Y-%m-%d %H:%M}. Export at least an hour, and at most ten years."
         )
     return start, start + timedelta(seconds=length_s)
+
+
+def _is_too_sparse(steps_s: Ints) -> bool:
+    """Compressed data may be hours apart, but not on a timer."""
+    usual_s = np.percentile(steps_s, 25)
+    on_a_timer = np.percentile(steps_s, 75) < 1.01 * usual_s < 0.98 * COMPRESSED_GAP_S
+    return bool(usual_s > COMPRESSED_GAP_S or (usual_s > _MOST_SPACING_S and on_a_timer))
 
 
 def _in_si(

@@ -22,7 +22,7 @@ _LENGTHS_M |= {"metres": 1.0, "meters": 1.0}
 _PRESSURES_M = _LENGTHS_M | {"psi": 0.70344, "bar": 10.2025, "kpa": 0.102025, "mh2o": 1.0}
 _PRESSURES_M |= {"psig": _PRESSURES_M["psi"], "barg": _PRESSURES_M["bar"]}
 _POWERS_KW = {"w": 0.001, "kw": 1.0, "mw": 1000.0, "hp": 0.7457}
-_UNIT = re.compile(r"\s*[\[(]([^\[\]()]*)[\])]$")
+UNIT_IN_NAME = re.compile(r"\s*[\[(]([^\[\]()]*)[\])]$")
 
 
 def topic(key: tuple[str, str]) -> str:
@@ -67,7 +67,7 @@ class ExportTags:
         }
 
     def matches(self, tag: str) -> list[Match]:
-        spellings = (tag, _UNIT.sub("", _plain(tag)))
+        spellings = (tag, UNIT_IN_NAME.sub("", _plain(tag)))
         for name in spellings:
             if configured := self._configured.get(_folded(name)):
                 return configured
@@ -106,7 +106,7 @@ class ExportTags:
                 topic(key),
                 f"{config.unit!r} is not a unit of this. Leave it out, and give a scale.",
             )
-        in_name = _UNIT.search(_plain(tag))
+        in_name = UNIT_IN_NAME.search(_plain(tag))
         stated = (in_name[1] if in_name else listed_unit) if config.scale == 1 else ""
         return self._size(key, stated) or unit_of(self._site.network.units, key[0])[1]
 

@@ -22,6 +22,7 @@ _OFF = "stopped stop off false no closed close shut inactive idle standby trippe
 _GOOD = re.compile(r"good.*|ok|valid|normal|gut")
 _BAD = re.compile(r".*(bad|uncertain|questionable|stale|error|fail|invalid|time ?out).*")
 _OPC_GOOD = range(192, 256)
+_INITIAL_VALUE = "133"  # Wonderware's good value at the start of a query; OPC has no such code
 
 
 class ValueReader:
@@ -81,6 +82,7 @@ class QualityReader:
         if not all(map(str.isascii, codes)):  # one word may be spelt in several Unicode forms
             cells = cells.str.normalize("NFKC")
             codes = cells.drop_nulls().value_counts(sort=True).to_series().to_list()
+        codes = [code for code in codes if code != _INITIAL_VALUE]
         if codes and not self._settled:
             self._settled = True
             if not any(map(_says_good, codes)):
@@ -89,6 +91,10 @@ class QualityReader:
         if not bad:
             return np.zeros(len(cells), dtype=bool)
         return cells.is_in(bad).fill_null(False).to_numpy()
+
+
+def is_state(word: str) -> bool:
+    return word.casefold() in f"{_ON} {_OFF}".split()
 
 
 def says_bad(word: str) -> bool:

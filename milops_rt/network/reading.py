@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from milops_rt.network.model import (
     Tank,
     Valve,
 )
+from milops_rt.network.older_formats import upgraded
 from milops_rt.network.rule_actions import rule_actions
 from milops_rt.network.toolkit import (
     ACTIVE,
@@ -53,7 +55,7 @@ def parse_network(text: str, source: str) -> Network:
             f"{source}: no [JUNCTIONS] section, so this is not an EPANET input file. "
             "In EPANET, use File > Export > Network to get one."
         )
-    text = _without_inert_text(text, source)
+    text = upgraded(_without_inert_text(text, source))
     try:
         return _Reader(text, source).network()
     except InputError:
@@ -182,12 +184,20 @@ class _Reader:
 
     def reservoir(self, index: int) -> Reservoir:
         pattern = self.pattern_ids.get(int(self.node(index, NodeValue.PATTERN)))
-        return Reservoir(self.node_ids[index], self.length_m(index, NodeValue.ELEVATION), pattern)
+        # A tank of diameter 0 is a reservoir that stands at its initial level.
+        head_m = sum(self.length_m(index, v) for v in (NodeValue.ELEVATION, NodeValue.TANK_LEVEL))
+        return Reservoir(self.node_ids[index], head_m, pattern)
 
     def tank(self, index: int) -> Tank:
         metre, top_m = self.units.length_m, self.length_m(index, NodeValue.MAX_LEVEL)
         area_m2 = math.pi / 4 * self.length_m(index, NodeValue.TANK_DIAMETER) ** 2
         curve = self.curve(self.node(index, NodeValue.VOLUME_CURVE), metre, metre**3)
+        if any(upper[1] < lower[1] for lower, upper in pairwise(curve)):
+            name = self.project("getcurveid", int(self.node(index, NodeValue.VOLUME_CURVE)))
+            raise InputError(
+                f"{self.source}: curve {name}, the volume of tank {self.node_ids[index]}, falls as "
+                "the level rises. In [CURVES], give the water that the tank holds at each level."
+            )
         return Tank(
             self.node_ids[index],
             elevation_m=self.length_m(index, NodeValue.ELEVATION),

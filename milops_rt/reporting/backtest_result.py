@@ -56,6 +56,7 @@ def backtest_json(site: Site, result: BacktestResult) -> dict[str, Any]:
     recorded, replay = result.recorded, result.replay
     found: dict[str, Any] = {
         "status": "no_claim",
+        "caveats": [],
         "recorded_cost": round(recorded.cost, 4),
         "cost": None,
         "saving": None,

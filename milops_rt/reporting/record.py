@@ -53,7 +53,7 @@ class Record:
     rule_charges: float = 0.0
     """What the site rules add to the cost, beyond any demand charge that `peak_cost` holds."""
     broken_s: Mapping[tuple[str, str], float] = field(default_factory=dict)
-    """How long each limit on a level, or EPANET's solution, was broken, by kind and subject."""
+    """How long each limit was broken, by kind and subject, where that is known."""
 
     @property
     def cost(self) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 from milops_rt.limits.wording import breach_json, local_time
 from milops_rt.planning.plan_json import steps_json
 from milops_rt.reporting.record import Record
-from milops_rt.reporting.replay_result import ReplayResult, by_day
+from milops_rt.reporting.replay_result import ReplayResult, by_day, caveats
 from milops_rt.site.model import Site
 
 
@@ -13,6 +13,7 @@ def replay_json(site: Site, result: ReplayResult) -> dict[str, Any]:
     record, baseline, saving = result.record, result.baseline, result.saving
     return {
         "status": "breaches_limits" if record.breaches else "verified",
+        "caveats": caveats(site, result),
         **_totals(site, record),
         "baseline_cost": round(baseline.cost, 4),
         "storage_credit": round(saving.storage_credit, 4),

@@ -16,7 +16,7 @@ from milops_rt.reporting.backtest_result import BacktestResult, split_saving
 from milops_rt.reporting.network_map import draw_map
 from milops_rt.reporting.pages import render
 from milops_rt.reporting.record import Record, plan_record
-from milops_rt.reporting.replay_result import ReplayResult, by_day
+from milops_rt.reporting.replay_result import ReplayResult, by_day, caveats
 from milops_rt.reporting.rule_table import rule_rows
 from milops_rt.reporting.writing import write_text
 from milops_rt.site.model import CUT_OFF_M, Site
@@ -86,6 +86,7 @@ def write_replay_report(
         result=result,
         plan=None,
         backtest=backtest,
+        caveats=caveats(site, result),
         parts=split_saving(result.saving, record, baseline),
         daily=charts.bar_chart(axis, [*(day.start for day in days), record.end], daily)
         if len(days) in _DAYS_AS_BARS

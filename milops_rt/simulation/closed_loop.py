@@ -74,8 +74,11 @@ class ClosedLoop:
         if decision.solver_failure and not self.cycles:  # it would fail in every cycle
             raise SolverError(decision.solver_failure)
         solver = decision.plan.stats.solver if decision.plan else "none"
+        timed_out = bool(decision.plan and decision.plan.stats.timed_out)
         self.cycles.append(
-            ReplayCycle(self.plant.time, decision.trigger, decision.state, seconds, solver)
+            ReplayCycle(
+                self.plant.time, decision.trigger, decision.state, seconds, solver, timed_out
+            )
         )
         self.plant.withdraw()
         self.plant.apply(decision.setpoints)

@@ -180,9 +180,7 @@ class Logbook:
             breaches=ranked([*logged.broken.values(), *self._switching_breaches(), *ruled]),
             findings=findings,
             rule_charges=logged.rules.charges,
-            broken_s={
-                (b.kind, b.subject): logged.broken_s.get(k, 0) for k, b in logged.broken.items()
-            },
+            broken_s={key.partition(" ")[::2]: s for key, s in logged.broken_s.items()},
         )
 
     def _entries(self, tick: Tick, ledger: Ledger) -> dict[str, Floats]:
@@ -225,6 +223,8 @@ class Logbook:
             # Of the nodes that stay under their ceilings, the nearest stands for all.
             subject = "" if found.kind == "max_pressure" and not found.broken else found.subject
             key = f"{found.kind} {subject}"
+            if found.broken:
+                self.logged.broken_s[key] = self.logged.broken_s.get(key, 0) + step.duration_s
             known = totals.nearest.setdefault(key, found)
             if _excess(found) > _excess(known):
                 totals.nearest[key] = replace(found, time=known.time) if known.broken else found

@@ -46,10 +46,10 @@ def guess_tags(
 ) -> tuple[dict[str, int], dict[str, list[int]]]:
     """By topic, the place in `names` of its one likely tag; and of those between which it is in
     doubt. With `briefest`, the shortest of several names that fit a topic is the likely one."""
-    by_id: dict[Words, list[tuple[str, Words]]] = defaultdict(list)
+    by_id: dict[Words, list[tuple[str, Words, Words]]] = defaultdict(list)
     for topic in (topics := list(topics)):
         subject, meaning = _parts(topic)
-        by_id[subject].append((topic, meaning))
+        by_id[_as_id(subject)].append((topic, subject, meaning))
     claims = [_likeliest(words_of(name), by_id, partial(fits, n)) for n, name in enumerate(names)]
     tags_of = defaultdict(list)
     for n, claimed in enumerate(claims):
@@ -87,7 +87,7 @@ def _parts(topic: str) -> tuple[Words, Words]:
             subject, meaning = " ".join(parts[:cut]), " ".join(parts[cut:])
         case _:
             subject, meaning = "", topic
-    return _as_id(words_of(subject)), tuple(word for word in words_of(meaning) if word != "valid")
+    return words_of(subject), tuple(word for word in words_of(meaning) if word != "valid")
 
 
 def _as_id(words: Words) -> Words:
@@ -95,15 +95,16 @@ def _as_id(words: Words) -> Words:
 
 
 def _likeliest(
-    words: Words, by_id: dict[Words, list[tuple[str, Words]]], fits: Callable[[str], bool]
+    words: Words, by_id: dict[Words, list[tuple[str, Words, Words]]], fits: Callable[[str], bool]
 ) -> list[str]:
     """The topic that accounts for most words, so that `L_T12` is tank T12 and not tank 12. A whole
-    word for the signal counts for more than a letter, which may belong to a station's name."""
-    scores: dict[str, tuple[int, bool]] = {}
+    word for the signal counts for more than a letter, which may belong to a station's name.
+    Last, `Pump_1` is the element of that name before it is `P1`."""
+    scores: dict[str, tuple[int, bool, bool]] = {}
     spans = [(a, b) for a in range(len(words)) for b in range(a + 1, len(words) + 1)]
     for first, last in [(0, 0), *spans]:
         rest = {*words[:first], *words[last:]}
-        for topic, meaning in by_id.get(_as_id(words[first:last]), ()):
+        for topic, subject, meaning in by_id.get(_as_id(words[first:last]), ()):
             spellings = [_SPELLINGS.get(word, {word}) for word in meaning]
             said = [rest & each for each in spellings]
             if {"until", "from"} & {*meaning}:  # only a setpoint has these, so it need not say so
@@ -114,7 +115,6 @@ def _likeliest(
                 and fits(topic)
             ):
                 whole = all(max(map(len, each)) > 2 for each in said)
-                scores[topic] = max(
-                    scores.get(topic, (0, False)), (last - first + len(meaning), whole)
-                )
+                score = (len(subject) + len(meaning), whole, subject == words[first:last])
+                scores[topic] = max(scores.get(topic, score), score)
     return [topic for topic, score in scores.items() if score == max(scores.values())]

@@ -3,7 +3,6 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from milops_rt.commissioning.draft import PLACEHOLDER_PRICES
 from milops_rt.commissioning.plan_checks import check_initial_levels, check_plan
 from milops_rt.commissioning.review import check_pumps, review
 from milops_rt.commissioning.setting_checks import (
@@ -12,6 +11,7 @@ from milops_rt.commissioning.setting_checks import (
     check_prices,
     check_solver,
 )
+from milops_rt.config.tariffs import PLACEHOLDER_PRICES
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.demo import free_port
 from milops_rt.errors import InputError

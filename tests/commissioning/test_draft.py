@@ -4,10 +4,11 @@ from pathlib import Path
 
 import pytest
 
-from milops_rt.commissioning.draft import PLACEHOLDER_PRICES, propose
+from milops_rt.commissioning.draft import propose
 from milops_rt.commissioning.own_operation import own_operation
 from milops_rt.commissioning.toml_text import to_toml
 from milops_rt.config.loading import parse_config
+from milops_rt.config.tariffs import PLACEHOLDER_PRICES
 from milops_rt.network.reading import parse_network, read_network
 from milops_rt.site.binding import bind
 from tests.support.networks import CASCADE, changed

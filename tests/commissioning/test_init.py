@@ -3,9 +3,12 @@ import shutil
 
 import pytest
 
+from milops_rt import plan
 from milops_rt.commissioning.proposal import propose_configuration
+from milops_rt.simulation.replay import replay
 from milops_rt.site.binding import load_site
 from tests.support.command import milops_rt
+from tests.support.networks import CASCADE, changed
 
 
 @pytest.fixture
@@ -66,3 +69,19 @@ def test_a_network_that_cannot_be_supplied_gets_its_file_and_the_reason(tmp_path
     assert done.stderr.count("cannot be held") == 1 and "draws 149 L/s on average" in done.stderr
     assert 'inp = "thirsty.inp"' in done.stdout and "may_empty = true" in done.stdout
     assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_settings_are_tried_and_written_and_a_network_needs_no_tank(tmp_path):
+    inp, config = tmp_path / "a.inp", tmp_path / "a.toml"
+    inp.write_text(changed(CASCADE, (" 5 14 0", " 5 0 0"), (" 4 9 0", " 4 0 0")))
+    settings = ["site.timezone=Europe/Paris", "tariff.price=0.2", "solver.name=highs"]
+    milops_rt("init", inp, "-o", config, *(f"--set={setting}" for setting in settings))
+    written = load_site(config).config
+    assert (written.site.timezone, written.tariff.price, written.tariff.hourly) == (
+        "Europe/Paris",
+        0.2,
+        None,
+    )
+    assert "# EDIT: your broker" in config.read_text()
+    assert plan(config).status == "verified"
+    assert len(replay(load_site(config), 2 / 24).record.starts) == 2

@@ -11,6 +11,7 @@ from milops_rt.errors import InputError
 from milops_rt.files import table
 from milops_rt.files.table import Conventions
 from milops_rt.historian.export import read_export
+from milops_rt.historian.shape import LongColumns
 
 LONDON = ZoneInfo("Europe/London")
 NOON_S = int(datetime(2026, 5, 19, 12, tzinfo=UTC).timestamp())
@@ -33,6 +34,28 @@ SPELLINGS = {
     '"P1","5/19/2026 12:00:00.000 PM","1","Good"\n"LT1","5/19/2026 12:00:00.000 PM","2.5","Good"\n',
     "German Excel": "Bericht\r\n\r\nDatum;Zeit;LT1;P1\r\n19.05.2026;12:00;2,5;Ein\r\n"
     "19.05.2026;12:05;1.250,25;Aus\r\nSumme;;1252,75;\r\n",
+    "Ignition's table": "tagpath,intvalue,floatvalue,t_stamp\n"
+    + "".join(
+        f"{cells},{(NOON_S + s) * 1000}\n"
+        for cells, s in (
+            ("LT1,NULL,2.5", 0),
+            ("P1,1,\\N", 0),
+            ("LT1,\\N,1250.25", 300),
+            ("P1,0,NULL", 300),
+        )
+    ),
+    "WinCC": '"VarName";"TimeString";"VarValue";"Validity";"Time_ms"\n'
+    '"LT1";"19.05.2026 12:00:00";2,5;1;46161500000,0000\n'
+    '"P1";"19.05.2026 12:00:00";1;1;46161500000,0000\n'
+    '"LT1";"19.05.2026 12:05:00";1250,25;1;46161503472,2222\n'
+    '"P1";"19.05.2026 12:05:00";0;1;46161503472,2222\n',
+    "unknown headings": "Quand,Capteur,Mesure\n2026-05-19 12:00,LT1,2.5\n2026-05-19 12:00,P1,1\n"
+    "2026-05-19 12:05,LT1,1250.25\n2026-05-19 12:05,P1,0\n",
+    "Wonderware": "DateTime,TagName,Value,Quality\n2026-05-19 12:00,LT1,2.5,133\n"
+    "2026-05-19 12:00,P1,1,133\n2026-05-19 12:05,LT1,1250.25,0\n2026-05-19 12:05,P1,0,0\n",
+    "OPCQuality": "DateTime,TagName,Value,Quality,OPCQuality\n2026-05-19 12:00,LT1,2.5,17,192\n"
+    "2026-05-19 12:00,P1,1,0,192\n2026-05-19 12:05,LT1,1250.25,0,192\n"
+    "2026-05-19 12:05,P1,0,0,192\n",
     "no header": "LT1\t2026-05-19 12:00\t2.5\nP1\t2026-05-19 12:00\ttrue\n"
     "LT1\t2026-05-19 12:05\t1250.25\nP1\t2026-05-19 12:05\tfalse\n",
     "joined pages": 'time, LT1, P1\n2026-05-19 12:00, "2.5", 1\n\ntime, LT1, P1\n'
@@ -145,6 +168,7 @@ def test_the_order_of_day_and_month_is_taken_from_the_whole_file(read, monkeypat
         ("t;a\n2026-05-19 12:00;1.250\n2026-05-19 12:05;2.500\n", UTC, "history.decimal_mark"),
         ("t,a,a\n2026-05-19 12:00,1,2\n", UTC, "several columns are headed 'a'"),
         ("2026-05-19 12:00,1,2\n", UTC, "no header"),
+        ("t,a\nday 139 at 12,1\nday 139 at 13,2\n", UTC, "'day 139 at 13'.*history.time_format"),
         ("", UTC, "a.csv"),
     ],
 )
@@ -163,3 +187,27 @@ def test_settings_settle_what_the_file_leaves_open(read):
 def test_a_tag_that_is_not_wanted_is_listed_and_not_read(read):
     export = read("t,a,remark\n2026-05-19 12:00,1,2 men on site\n", wanted=lambda tag: tag == "a")
     assert (export.tags, list(export.traces)) == (("a", "remark"), ["a"])
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *("%d/%m/%y %H", "%Y%m%d%H", "%d-%b-%y %Hh", "%a %b %d %H:%M:%S GMT %Y", "%H:%M %d/%m/%Y"),
+        *("%d%b%Y:%H:%M:%S", "%Y-%m-%d-%H.%M.%S.%f", "%Y-%m-%d %H:%M:%S:000"),
+    ],
+)
+def test_times_in_other_common_spellings(read, spelling):
+    rows = (f"{datetime(2026, 5, 19, 12 + n):{spelling}},{n}\n" for n in range(2))
+    assert samples(read("time,a\n" + "".join(rows))) == {"a": [(0, 0), (3600, 1)]}
+
+
+def test_settings_give_the_format_of_times_and_name_the_columns(read):
+    text = "saved;x;t;y;z;ok\n" + "".join(
+        f"2026-06-01 09:00;7;26/139 {12 + n};{5 + n};{n};{flag}\n"
+        for n, flag in enumerate(("Good", "Bad"))
+    )
+    given = Conventions("history", time_format="%y/%j %H", time_column="t")
+    export = read(text, conventions=given, columns=LongColumns("x", "z", "ok"))
+    assert samples(export) == {"7": [(0, 0), (3600, None)]}
+    with pytest.raises(InputError, match=r"history\.value_column: no column is headed 'v'"):
+        read(text, conventions=given, columns=LongColumns("x", "v"))

@@ -10,7 +10,8 @@ from milops_rt.errors import InputError
 from milops_rt.historian.loading import load_history
 from milops_rt.historian.proposal import UnconfirmedTags, propose
 from milops_rt.site.binding import load_site
-from tests.support.histories import START, cascade_toml
+from tests.support.histories import START, cascade_toml, recorded
+from tests.support.networks import CASCADE
 
 TOPICS = "tank/low/level,tank/high/level,pump/lift/status,pump/booster/status"
 
@@ -165,3 +166,85 @@ def test_a_pump_that_never_ran_needs_no_tag(load):
     more = '[history]\nidle_pumps = ["booster"]'
     history = load(TOPICS.rpartition(",")[0], steady("2,2,1"), more)
     assert history.values["pump_status", "booster"].tolist() == [0] * 24
+
+
+def write(path, header, rows):
+    lines = (f"{START + timedelta(minutes=m)},{cells}\n" for m, cells in rows.items())
+    path.write_text(f"time,{header}\n" + "".join(lines))
+    return path
+
+
+def test_files_for_each_quantity_and_period_are_joined_and_bare_ids_proposed(tmp_path):
+    files = [
+        write(tmp_path / "early.csv", "low,high", steady("2,3", 90)),
+        write(tmp_path / "late.csv", "low,high", dict.fromkeys(range(60, 180, 5), "2,3")),
+        write(tmp_path / "Flows.csv", "lift", steady("30", 180)),
+        write(tmp_path / "Power.csv", "lift", steady("12", 180)),
+        write(tmp_path / "other.csv", "booster,rising", steady("1,31", 180)),
+    ]
+    with pytest.raises(UnconfirmedTags) as raised:
+        load_history(load_site(cascade_toml(tmp_path)), *files)
+    history = load_history(load_site(cascade_toml(tmp_path, raised.value.toml)), *files)
+    assert history.count == 36
+    assert {key: column[35] for key, column in history.values.items()} == pytest.approx(
+        {
+            ("level", "low"): 2,
+            ("level", "high"): 3,
+            ("pump_flow", "lift"): 0.03,
+            ("pump_power", "lift"): 12,
+            ("pump_status", "lift"): 1,
+            ("pump_status", "booster"): 1,
+            ("link_flow", "rising"): 0.031,
+        },
+        rel=1e-4,
+    )
+
+
+def compressed(values, deviation):
+    """The points between which a line is within `deviation`, at most eight hours apart."""
+    kept = [0]
+    for n in range(2, len(values)):
+        since = values[kept[-1] : n + 1]
+        if (
+            len(since) > 97
+            or np.abs(np.linspace(since[0], since[-1], len(since)) - since).max() > deviation
+        ):
+            kept.append(n - 1)
+    return [*kept, len(values) - 1]
+
+
+@pytest.mark.parametrize("deviation", [0.01, 0.02, 0.05])
+def test_compressed_data_is_read_along_its_straight_lines(tmp_path, deviation):
+    site, rows = load_site(cascade_toml(tmp_path)), recorded().rows
+    lines = ["tag,time,value"]
+    for tag in (name for name in rows[0] if name.endswith(("level", "power"))):
+        values = np.array([row[tag] for row in rows])
+        lines += [
+            f"{tag},{rows[n]['time']},{values[n]}"
+            for n in compressed(values, deviation * values.max())
+        ]
+    (tmp_path / "pi.csv").write_text("\n".join(lines))
+    thin, full = (
+        load_history(site, path)
+        for path in (tmp_path / "pi.csv", recorded().write(tmp_path / "a.csv"))
+    )
+    for key, column in thin.values.items():
+        errors = np.abs(column[: thin.count] - full.values[key][: thin.count])
+        assert errors.max() <= 2 * deviation * np.nanmax(full.values[key]), key
+
+
+def test_a_meter_that_reports_on_change_is_held_and_not_ramped(load):
+    header = "tank/low/level,tank/high/level,pump/lift/power,pump/booster/status"
+    powers = {0: 0, 200: 12, 215: 12.1, 330: 0, 500: 12}
+    history = load(header, {m: f"2,3,{powers.get(m, '')},0" for m in range(0, 600, 5)})
+    assert history.values["pump_power", "lift"][[39, 40, 65, 66, 99]].tolist() == pytest.approx(
+        [0, 12, 12.1, 0, 0]
+    )
+
+
+def test_an_id_as_written_comes_before_its_abbreviation(site_from_text):
+    site = site_from_text(CASCADE.replace("lift", "PUMP_1").replace("rising", "p1"))
+    assert propose(site, ["PUMP_1", "p1"], ()).sure == {
+        ("pump_flow", "PUMP_1"): "PUMP_1",
+        ("link_flow", "p1"): "p1",
+    }

@@ -52,6 +52,7 @@ def test_the_report_is_whole_in_one_file_and_ids_stay_text(big_site, big_result,
     )
     assert seen["sections"] == (
         [
+            "caveats",
             "breaches",
             "saving",
             "schedule",

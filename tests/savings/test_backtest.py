@@ -1,10 +1,12 @@
 """The controller against the recorded days."""
 
 import json
+import re
 from datetime import timedelta
 
 import pytest
 
+from milops_rt.config.tariffs import PLACEHOLDER_PRICES
 from milops_rt.historian.loading import chosen_days
 from milops_rt.reporting.backtest_result import backtest_json
 from milops_rt.reporting.saving import compare
@@ -62,13 +64,17 @@ def test_an_interrupted_backtest_resumes(short_sighted, history, tmp_path):
     assert len(rest.problems) < len(whole.problems)
 
 
-def test_the_command_leads_with_the_saving(tmp_path):
+def test_the_command_leads_with_what_spoils_the_saving_and_then_gives_it(tmp_path):
     export, page = recorded().write(tmp_path / "a.csv"), tmp_path / "a.html"
     options = ["--days=0.25", "--set=horizon.hours=6", "--set=solver.time_limit_s=5"]
+    options += [f"--set=tariff.hourly={list(PLACEHOLDER_PRICES)}", "--set=tanks.low.min_level=2.3"]
     done = milops_rt(
         "backtest", cascade_toml(tmp_path), "--history", export, "--report", page, *options
     )
-    assert done.stdout.startswith("Saving: ") and "range" in done.stdout.splitlines()[0]
+    lead, saving = done.stdout.split("\nSaving: ")
+    assert re.match(r"Breach for \d+ min from .*tank low falls.*baseline has it too for", lead)
+    assert "placeholder" in lead and "range" in saving.splitlines()[0]
+    assert "still the placeholder" in page.read_text(encoding="utf-8").split('class="tiles"')[0]
     assert "Where the saving comes from" in page.read_text(encoding="utf-8")
 
 

@@ -37,9 +37,9 @@ _WORK = 15_000_000
 _DAYS_IN_TURN, _HOURS_IN_TURN = 4, 5  # one of so many is held back; five does not divide a day
 _LEAST_GAIN, _LEAST_GAIN_SHARE = 1.0, 0.02
 _LEAST_MOVE = 0.005
-_UNEXPLAINED = {"pressure": 1.0, "level": 0.4, "pump_flow": 0.05, "pump_power": 0.05}
+_UNEXPLAINED = {"pressure": 1.0, "level": 0.4, "demand": 0.2}
 """An error that is worth a sentence: in metres of pressure, or as a share of the usual reading."""
-_UNEXPLAINED_FLOW, _LEAST_JUDGED = 0.08, 6
+_UNEXPLAINED_FLOW, _LEAST_JUDGED = 0.05, 6
 
 
 Progress = Callable[[float], None]

@@ -256,7 +256,7 @@ class BeamSearch:
         if end or len(order) <= width:
             return order
         cells, places = np.floor(positions.take(order, 0) / self._beam.cell), np.arange(len(order))
-        hashes = HASH[-cells.shape[1] :].astype(float)
+        hashes = HASH[len(HASH) - cells.shape[1] :].astype(float)
         duty_keys = (duties @ HASH[: duties.shape[1]])[order] if duties.size else 0
 
         def best_of(cells: Floats) -> Ints:

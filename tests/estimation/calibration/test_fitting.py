@@ -154,6 +154,7 @@ def test_a_parameter_at_its_bound_is_not_written_and_its_misfit_is_told(site_fro
     fit = calibrate(file_site, only(history((stronger, 100)), "level", "pump_status", "pump_flow"))
     assert "lift" not in fit.parameters.pump_head | fit.parameters.pump_efficiency
     assert not estimates(fit)["pump_head", "lift"].determined
+    assert any(line.startswith("the flow of pump lift is out by") for line in fit.unexplained)
     assert any("head of pump lift ran to the bound" in note for note in fit.notes)
 
 
