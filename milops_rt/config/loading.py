@@ -15,9 +15,25 @@ from milops_rt.config.schema import Config
 from milops_rt.errors import InputError, suggest
 from milops_rt.files.text import read_text
 
-LIMIT_MB = 10
+LIMIT_MB, LIMIT_DEPTH = 10, 32
+_MOST_ERRORS = 20
+_TEXT_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|'
+    r"'''(?:[^']|'(?!''))*+'{0,5}|"
+    r'"(?:[^"\\\n]|\\.)*+"?|'
+    r"'[^'\n]*+'?|#[^\n]*+",
+    re.DOTALL,
+)
+_DEEP_KEY = re.compile(rf"(?:\.[^.=,\n]*+){{{LIMIT_DEPTH}}}")
+"""The parser's memory grows with the square of a key's depth, so this is looked for first."""
+_TOO_DEEP = f"keys and brackets may nest only {LIMIT_DEPTH} deep"
+_TOO_LARGE = "a whole number must fit in 64 bits"
 _KEY_PART = r"""(?:"(?:[^"\\]|\\.)*"|'[^']*'|[^."'=]+)"""
 _OVERRIDE = re.compile(rf"({_KEY_PART}(?:\.{_KEY_PART})+)=(.*)", re.DOTALL)
+
+
+class _OverLimit(Exception):
+    pass
 
 
 def load_config(path: Path, overrides: Iterable[str] = ()) -> Config:
@@ -37,16 +53,48 @@ def read_toml(path: Path) -> dict[str, Any]:
             f"{path}: not valid TOML: {error}. Put text in straight quotes, write decimals "
             "with a point and true or false in lower case, and use / in paths."
         ) from None
-    except RecursionError:
-        raise InputError(f"{path}: not a configuration: its brackets nest too deeply.") from None
+    except _OverLimit as error:
+        raise InputError(f"{path}: not a configuration: {error}.") from None
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return _loads(text)
     except tomllib.TOMLDecodeError:
         # Text copied from a page may keep its code fence and its no-break spaces.
-        return tomllib.loads(re.sub(r"(?m)^```\w*$", "", text).replace("\xa0", " "))
+        return _loads(re.sub(r"(?m)^```\w*$", "", text).replace("\xa0", " "))
+
+
+def _loads(text: str) -> dict[str, Any]:
+    bare = _TEXT_OR_COMMENT.sub(lambda found: "s" + "\n" * found[0].count("\n"), text)
+    _refuse(_DEEP_KEY.search(bare), _TOO_DEEP)
+    try:
+        tables = tomllib.loads(text)
+    except RecursionError:
+        raise _OverLimit(_TOO_DEEP) from None
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError:  # Python's own limit on digits
+        _refuse(re.search(r"[0-9_]{600}", bare), _TOO_LARGE)
+        raise
+    _check_limits(tables, ())
+    return tables
+
+
+def _refuse(found: re.Match[str] | None, limit: str) -> None:
+    if found:
+        line = found.string.count("\n", 0, found.start()) + 1
+        raise _OverLimit(f"line {line}: {limit}")
+
+
+def _check_limits(value: Any, keys: tuple[str | int, ...]) -> None:
+    if len(keys) > LIMIT_DEPTH:
+        raise _OverLimit(f"{dotted(keys[:2])[:80]}: {_TOO_DEEP}")
+    if isinstance(value, int) and not -(2**63) <= value < 2**63:
+        raise _OverLimit(f"{dotted(keys)[:80]}: {_TOO_LARGE}")
+    if isinstance(value, dict | list):
+        for key, part in value.items() if isinstance(value, dict) else enumerate(value):
+            _check_limits(part, (*keys, key))
 
 
 def parse_config(
@@ -60,7 +108,10 @@ def parse_config(
     try:
         return Config.model_validate(data, context={"folder": folder})
     except ValidationError as error:
-        lines = dict.fromkeys(f"{source}: {_explain(detail)}" for detail in error.errors())
+        details = error.errors(include_url=False)
+        lines = dict.fromkeys(f"{source}: {_explain(detail)}" for detail in details[:_MOST_ERRORS])
+        if left_out := len(details[_MOST_ERRORS:]):
+            lines[f"{source}: and {left_out} more."] = None
         raise InputError("\n".join(lines)) from None
 
 
@@ -75,20 +126,27 @@ def dotted(parts: Iterable[str | int]) -> str:
 def apply_override(data: MutableMapping[str, Any], override: str) -> None:
     match = _OVERRIDE.fullmatch(override)
     if not match:
-        raise InputError(f"--set {override!r}: write section.key=value, as in solver.name=highs.")
+        raise InputError(
+            f"--set {override[:200]!r}: write section.key=value, as in solver.name=highs."
+        )
     parts = [part.strip() for part in re.findall(_KEY_PART, match[1])]
+    if len(parts) > LIMIT_DEPTH:
+        raise InputError(f"--set {override[:60]!r}: {_TOO_DEEP}.")
     keys = [str(_value(part)) if part[:1] in "\"'" else part for part in parts]
     table = data
     for key in keys[:-1]:
         table = table.setdefault(key, {})
         if not isinstance(table, dict):
             raise InputError(f"--set {override!r}: {key!r} is a value, not a section.")
-    table[keys[-1]] = _value(match[2])
+    try:
+        table[keys[-1]] = _value(match[2])
+    except _OverLimit as error:
+        raise InputError(f"--set {override[:60]!r}: {str(error).rpartition(': ')[2]}.") from None
 
 
 def _value(text: str) -> Any:
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return _loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         return text.strip()
 
@@ -141,9 +199,9 @@ def _keys_at(location: Sequence[str | int]) -> list[str]:
 
 def _explain(detail: ErrorDetails) -> str:
     location, kind = detail["loc"], detail["type"]
-    key = dotted(part for part in location if isinstance(part, str))
+    key = dotted(part[:200] for part in location if isinstance(part, str))
     if kind == "extra_forbidden":
-        return f"{key}: unknown key. {suggest(str(location[-1]), _keys_at(location[:-1]))}"
+        return f"{key}: unknown key. {suggest(str(location[-1])[:200], _keys_at(location[:-1]))}"
     if kind == "missing" and location[0] == "network":
         return 'network.inp is required. Under [network], add inp = "your-network.inp".'
     if kind == "missing":

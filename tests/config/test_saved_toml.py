@@ -46,3 +46,31 @@ def test_a_choice_on_the_command_line_may_be_in_any_case(load):
 def test_a_decimal_comma_is_named_with_its_line(load):
     with pytest.raises(InputError, match=r"a\.toml: .*line 9.*decimals with a point"):
         load(CLEAN.replace("0.5", "0,5").encode())
+
+
+OVER_A_LIMIT = {
+    "key": (".".join("a" * 20_000) + " = 1", "nest only 32 deep"),
+    "quoted key": (".".join(['"a,b"'] * 20_000) + "=1", "nest only 32 deep"),
+    "inline key": ("x = {" + " . ".join("a" * 20_000) + " = 1}", "nest only 32 deep"),
+    "brackets": ("x = " + "[" * 200 + "]" * 200, "nest only 32 deep"),
+    "more brackets": ("x = " + "[" * 20_000, "nest only 32 deep"),
+    "integer": ("x = " + "9" * 5000, "fit in 64 bits"),
+    "hexadecimal": ("x = 0x" + "f" * 5000, "fit in 64 bits"),
+    "shorter integer": ("x = " + "9" * 400, "fit in 64 bits"),
+}
+
+
+@pytest.mark.parametrize("kind", OVER_A_LIMIT)
+def test_what_is_over_a_limit_is_refused_and_the_limit_named(load, kind):
+    text, words = OVER_A_LIMIT[kind]
+    with pytest.raises(InputError, match=rf"a\.toml: .*{words}"):
+        load((CLEAN + text).encode())
+    with pytest.raises(InputError, match=rf"--set .*{words}"):
+        load(CLEAN.encode(), f"site.{text}")
+
+
+def test_dots_in_comments_texts_and_lists_of_numbers_are_no_deep_key(load):
+    dots = ".a" * 99
+    more = f"# it's {dots}\n[mqtt]\nprefix = \"\\\"{dots}\"\nusername = '''\n'{dots}'''\n"
+    config = load((CLEAN + more).encode(), f"tariff.hourly={[0.1] * 24}", "tariff.bands=[]")
+    assert (config.mqtt.prefix, config.mqtt.username) == (f'"{dots}', f"'{dots}")
