@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import os
 from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -20,6 +19,7 @@ from milops_rt.reporting.account import AccountDay
 from milops_rt.reporting.operator_page import CONTENT_SECURITY_POLICY, render_page
 from milops_rt.transports.status import DaemonStatus
 from milops_rt.web.access import Access
+from milops_rt.web.connections import accepting
 
 log = structlog.get_logger()
 
@@ -80,23 +80,35 @@ async def serving(config: HttpConfig, pages: Pages, source: str) -> AsyncIterato
         headers = _FRESH | {"WWW-Authenticate": access.challenge}
         return web.Response(status=401, text="Log in to see this.\n", headers=headers)
 
-    app, warnings = web.Application(middlewares=[require_login]), RateLimitedLog()
+    app, warnings = (
+        web.Application(middlewares=[_one_request_a_connection, require_login]),
+        RateLimitedLog(),
+    )
     app.router.add_get("/", pages.operator_page)
     app.router.add_get("/metrics", pages.metrics)
     app.router.add_get("/healthz", pages.health)
     app.router.add_get("/readyz", pages.readiness)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.25)
     await runner.setup()
-    try:
+    assert runner.server
+    async with contextlib.AsyncExitStack() as stack:
+        stack.push_async_callback(runner.cleanup)
         try:
-            await web.TCPSite(runner, config.host, config.port, ssl_context=access.tls).start()
+            port = await stack.enter_async_context(
+                accepting(config.host, config.port, runner.server, access.tls)
+            )
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+            cause = (error.strerror or str(error)).partition(" (while")[0]
             raise InputError(
                 f"{source}: cannot serve HTTP on {config.host}:{config.port}: {cause}. "
                 "Is another controller running? Else choose another http.port or http.host."
             ) from None
         host = f"[{config.host}]" if ":" in config.host else config.host
-        yield f"http{'s' if access.tls else ''}://{host}:{runner.addresses[0][1]}/"
-    finally:
-        await runner.cleanup()
+        yield f"http{'s' if access.tls else ''}://{host}:{port}/"
+
+
+@web.middleware
+async def _one_request_a_connection(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """So that the end of a connection's lifetime cuts no later request short."""
+    (response := await handler(request)).force_close()
+    return response

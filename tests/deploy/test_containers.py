@@ -14,6 +14,7 @@ import yaml
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.planning.planner import Planner
 from milops_rt.site.binding import load_site
+from tests.support.broker import free_port
 from tests.support.command import parse_arguments
 
 
@@ -115,6 +116,17 @@ def test_the_image_runs_a_real_command_and_not_as_root(dockerfile):
     assert int(last["USER"].split(":")[0]) > 0
     assert json.loads(last["ENTRYPOINT"]) == ["milops-rt"]
     assert "config" in parse_arguments(json.loads(last["CMD"]))
+
+
+def test_the_image_can_compile_has_both_protocols_and_probes_the_default_port(
+    dockerfile, two_pumps
+):
+    steps = " ".join(text for name, text in dockerfile if name == "RUN")
+    assert steps.index("build-essential") < steps.index('".[opcua,sparkplug]"')
+    probe = json.loads(dict(dockerfile)["HEALTHCHECK"].partition("CMD")[2])
+    assert probe[-1] == str(two_pumps().config.http.port)
+    done = subprocess.run([sys.executable, *probe[1:-1], str(free_port())], capture_output=True)
+    assert (done.returncode, done.stderr) == (1, b"")
 
 
 def test_the_image_is_given_every_file_that_the_package_is_built_from(deploy, dockerfile):

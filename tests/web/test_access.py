@@ -11,6 +11,7 @@ import pytest
 
 from milops_rt.errors import InputError
 from milops_rt.web.access import Access
+from milops_rt.web.probe import is_alive
 from tests.support.broker import LOOPBACK, PATIENCE_S, free_port
 from tests.support.peers import make_certificate
 
@@ -56,6 +57,7 @@ def test_only_the_password_or_the_token_opens_the_pages(tls, start_daemon, tmp_p
     assert json.loads(get("/readyz")[1]) == {"ready": False}
     assert "reason" in json.loads(get("/readyz", "Bearer t0ken")[1])
     browser.close()
+    assert is_alive(page.port)
     assert daemon.logged("http_login_refused") and "t0ken" not in daemon.output
 
 
