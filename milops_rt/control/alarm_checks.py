@@ -16,6 +16,11 @@ from milops_rt.wording import named
 _LATE = timedelta(minutes=2)
 _OUTSIDE = 0.005  # of a tank's height; plans run along the edge of the band
 _FULL_SLACK = 4  # times as much, for the noisy readings of a tank that stands full
+LEARNING_FAILED = Alarm(
+    "learning_failed",
+    "",
+    "the model could not be fitted to the readings, so the last one stays. The log has the cause",
+)
 _FAULTS = {
     "tripped": ("pump_tripped", "stopped by itself; it is left out until {retry}"),
     "did_not_start": ("pump_not_following", "did not start; it is left out until {retry}"),

@@ -25,6 +25,7 @@ AlarmName = Literal[
     "forecast",
     "no_plan",
     "store_failed",
+    "learning_failed",
 ]
 
 ALARMS: tuple[AlarmName, ...] = get_args(AlarmName)

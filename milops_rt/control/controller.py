@@ -9,9 +9,9 @@ from typing import Any
 
 import structlog
 
-from milops_rt.control.alarm_checks import find_alarms, interlock_alarms
+from milops_rt.control.alarm_checks import LEARNING_FAILED, find_alarms, interlock_alarms
 from milops_rt.control.alarms import Alarm, log_alarm_changes
-from milops_rt.control.clock_steps import Caller, ClockWatch, after_step_back
+from milops_rt.control.clock_steps import Caller, ClockWatch, after_step
 from milops_rt.control.cycle import Cycle
 from milops_rt.control.decision import Decision, Trigger
 from milops_rt.control.fallback.level_rules import LevelRules
@@ -160,12 +160,12 @@ class Controller:
             now = now.astimezone(UTC)
             return make_overview(self._plant, self._active, self._find_alarms(now), now)
 
-    def flush(self) -> None:
+    def flush(self, *, anyway: bool = False) -> None:
         """Store the readings that wait, and the state. With none waiting the disk is spared."""
         with self._lock:
             waiting = self._readings or self._prices_wait or self._amendments
             due = waiting or (self._store and self._store.fault)
-            now = self._clock.latest if due else None
+            now = self._clock.latest if due or anyway else None
         if now:
             self._write(now)
 
@@ -233,12 +233,14 @@ class Controller:
 
     def _read_clock(self, caller: Caller, now: datetime) -> datetime:
         now, stopped_at, self._stopped_at = now.astimezone(UTC), self._stopped_at, None
-        if was := self._clock.set_back_from(caller, now):
-            log.warning("clock_stepped_back", seconds=(was - now).total_seconds())
-            self._plant.update(was, to_the_second=True)
-            memory = after_step_back(self._plant.memory, was, now)
-            self._use_state(memory)
-            self._active.keep_only(self._active.covering(now))
+        if was := self._clock.stepped_from(caller, now):
+            if now < was:
+                log.warning("clock_stepped_back", seconds=(was - now).total_seconds())
+                self._plant.update(was, to_the_second=True)
+            memory = after_step(self.site, self._plant.memory, was, now)
+            if memory is not self._plant.memory:
+                self._use_state(memory)
+                self._active.keep_only(self._active.covering(now))
         if (
             stopped_at
             and abs(now - stopped_at).total_seconds() > self.site.config.control.max_age_s
@@ -293,7 +295,9 @@ class Controller:
 
     def _find_alarms(self, now: datetime) -> tuple[Alarm, ...]:
         fault = self._store.fault if self._store else None
-        return find_alarms(self._plant, self._active.latest, fault, now)
+        alarms = find_alarms(self._plant, self._active.latest, fault, now)
+        has_failed = self._fitter.has_failed or self._plant.learner.has_failed
+        return (*alarms, LEARNING_FAILED) if has_failed else alarms
 
     def _log_alarms(self, now: datetime) -> tuple[Alarm, ...]:
         before, self._logged_alarms = self._logged_alarms, self._find_alarms(now)

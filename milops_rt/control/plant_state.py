@@ -25,7 +25,7 @@ from milops_rt.network.outcome import Held
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem, PumpHistory, Step, Uncertainty, horizon_steps
 from milops_rt.telemetry.checks import Telemetry
-from milops_rt.telemetry.orders import Override, Overrides
+from milops_rt.telemetry.orders import Override, Overrides, replaces
 from milops_rt.telemetry.readings import Reading, Rejection
 
 _MODEL_TICK = timedelta(seconds=30)
@@ -66,6 +66,8 @@ class PlantState:
 
     def order(self, override: Override, now: datetime) -> None:
         self.overrides.take(override, now)
+        for leap in self.memory.leaps:
+            leap.orders = [old for old in leap.orders if not replaces(override, old)]
         if override.pump and override.action in ("on", "auto"):
             self.faults.clear(override.pump)
 

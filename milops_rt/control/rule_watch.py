@@ -43,6 +43,9 @@ class RuleWatch:
             return
         entry = self._entry(stretch, self._metered(stretch))
         findings, charge = self._account.book(entry)
+        for leap in (leap for leap in self._memory.leaps if stretch.start >= leap.resumed):
+            unleapt = replace(entry.step, start=stretch.start - leap.offset)
+            RuleAccount(self._site, leap.usage).add(replace(entry, step=unleapt))
         self.findings = tuple(findings)
         self._memory.cost_today += charge
         if entry.outcome.detail:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from datetime import datetime
+from datetime import date, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from milops_rt.arrays import Floats
 from milops_rt.control.fallback.sequence import Inputs
 from milops_rt.errors import InputError
 from milops_rt.estimation.learning.state import Learned
-from milops_rt.estimation.state import Estimate
+from milops_rt.estimation.state import Estimate, PumpPast
 from milops_rt.files.json_state import from_json, to_json
 from milops_rt.guard.guard import GuardState
 from milops_rt.network.outcome import Held, State, Switch
@@ -26,6 +26,24 @@ VERSION = 1
 
 
 @dataclass
+class ClockLeap:
+    """What a leap of the clock puts at risk, kept in case the new time proves to be wrong."""
+
+    before: datetime
+    offset: timedelta
+    """The clock, less the time that it would show had it not leapt since."""
+    resumed: datetime
+    """When it last leapt, by its present time."""
+    orders: list[Override]
+    usage: Usage
+    """Counted on, by the time that it would show."""
+    pasts: dict[str, PumpPast]
+    day: date | None
+    cost_today: float
+    spells: str
+
+
+@dataclass
 class ControllerState(Estimate, GuardState):
     """Stored as JSON, field by field. A new field needs a default, so that old files open."""
 
@@ -34,6 +52,7 @@ class ControllerState(Estimate, GuardState):
     decisions: int = 0
     learned: Learned = field(default_factory=Learned)
     usage: Usage = field(default_factory=Usage)
+    leaps: list[ClockLeap] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +86,7 @@ def read_state(site: Site, state: Mapping[str, Any]) -> Saved:
         return Saved(memory, previous, state["forecasts"])
     except (KeyError, TypeError, ValueError):
         raise InputError(
-            "The stored state is not as milops-rt wrote it. Move its file away to start afresh."
+            "The stored state is not as milops-rt wrote it. Restore a backup, or empty the folder."
         ) from None
 
 

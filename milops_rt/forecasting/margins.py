@@ -80,7 +80,8 @@ class Margins:
         if not self._errors:
             return np.asarray(self._first_m)
         ends_s, seconds, errors_m = map(np.array, zip(*self._errors, strict=True))
-        known = np.isfinite(errors_m)
+        # Those that are dated after the newest came from a clock that has been set back since.
+        known = np.isfinite(errors_m) & (ends_s <= ends_s[-1])[:, None]
         ages_s = (ends_s[:, None] * known).max(axis=0) - ends_s[:, None]
         weights = 0.5 ** (ages_s.clip(0) / _HALF_LIFE_S) * known
         steps = (weights * seconds[:, None]).sum(axis=0) / self._site.step_s

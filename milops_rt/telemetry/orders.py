@@ -1,6 +1,6 @@
 """The orders in force, and those still to come."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from typing import Literal
 
@@ -27,6 +27,8 @@ class Override:
     link: str | None = None
     group: str | None = None
     max_power_kw: float | None = None
+    is_timed: bool = field(default=False, compare=False)
+    """It was given as so many minutes from now, and names no time on the clock."""
 
     @property
     def target(self) -> tuple[str, str] | None:
@@ -41,7 +43,7 @@ def links_to_hold(network: Network) -> list[str]:
     return [link.id for link in links if not (isinstance(link, Pipe) and link.check_valve)]
 
 
-def _replaces(new: Override, old: Override) -> bool:
+def replaces(new: Override, old: Override) -> bool:
     apart = new.action == "cap" and (new.until <= old.start or old.until <= new.start)
     return new.target == old.target and not apart
 
@@ -68,7 +70,7 @@ class Overrides:
             if name not in self._known[kind]:
                 what = "scheduled pump" if kind == "pump" else kind
                 raise InputError(f"There is no {what} {name!r}. {suggest(name, self._known[kind])}")
-        kept = [old for old in self.standing(now) if not _replaces(order, old)]
+        kept = [old for old in self.standing(now) if not replaces(order, old)]
         if order.action not in ("auto", "resume"):
             self._check_window(order, now)
             start = order.start.astimezone(UTC).replace(microsecond=0)  # as decisions are timed

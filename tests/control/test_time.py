@@ -4,6 +4,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from milops_rt.telemetry.orders import Override
 from tests.support.control_rig import speeds
 
 PARIS = ZoneInfo("Europe/Paris")
@@ -77,3 +78,73 @@ def test_after_a_stall_the_plan_starts_from_the_new_reading(rig):
     rig.wait(hours=3).level(1.2)
     assert rig.overview.levels["tank"].level_m == 1.2
     assert rig.decide().plan.problem.state.levels_m == pytest.approx([1.2])
+
+
+LICENCE = 'groups.works={links = ["P1", "P2"], max_annual_volume_m3 = 60}'
+
+
+@pytest.mark.parametrize(
+    ("errors_h", "restarts"),
+    [([-27 * 8766], True), ([120], False), ([1.5], True), ([-1], False), ([-9000, 90_000], True)],
+)
+def test_a_wrong_clock_once_corrected_costs_no_volume_order_or_start(make_rig, errors_h, restarts):
+    rig = make_rig(LICENCE, "control.learn=false")
+    rig.order("on", "P1", minutes=200)
+    rig.run(1)
+    rig.order("off", "P2", minutes=60)
+    rig.order("pause", minutes=60, after_minutes=600)
+    rig.controller.replan_reason(rig.now)
+    before, right = rig.overview, rig.now
+    starts = rig.decide().plan.problem.histories["P1"].starts_ago_s
+    assert before.usage.groups["works"].year_m3 > 60 and starts == (3600,)
+
+    def go_on_at(now):
+        if restarts:
+            state, rig.controller = rig.controller.export_state(), make_rig(LICENCE).controller
+            rig.controller.take_over(state, now)
+        rig.now = now
+        rig.start(2.5)
+
+    for error_h in errors_h:
+        go_on_at(right + timedelta(hours=error_h))
+        # Any order clears those that seem to have ended.
+        rig.controller.order(Override("auto", None, rig.now, rig.now, tank="tank"), rig.now)
+    rig.wait(minutes=10).start(2.5)
+    go_on_at(right + timedelta(minutes=10))
+    rig.wait(minutes=1).due()
+
+    after = rig.overview
+    assert after.overrides == before.overrides and ("rule_broken", "works") in rig.alarms
+    was, is_now = before.usage.groups["works"], after.usage.groups["works"]
+    assert is_now.year_counted_s == is_now.day_counted_s == was.year_counted_s + 660
+    assert was.year_m3 <= is_now.year_m3 == is_now.day_m3 < was.year_m3 * 1.3
+    assert 3600 + 660 in rig.decide().plan.problem.histories["P1"].starts_ago_s
+    assert after.cost_today >= before.cost_today > 0
+
+
+@pytest.mark.parametrize("error_h", [-9000, 120])
+def test_orders_given_by_a_wrong_clock_last_their_minutes_and_ended_ones_stay_ended(rig, error_h):
+    rig.start()
+    rig.order("off", "P1", minutes=600)
+    rig.wait(hours=error_h).order("auto", "P1")
+    hour = Override("off", "P2", rig.now, rig.now + timedelta(hours=1), is_timed=True)
+    rig.controller.order(hour, rig.now)
+    rig.due()
+    rig.wait(hours=-error_h).due()
+    assert rig.overview.overrides == (Override("off", "P2", rig.now, rig.now + timedelta(hours=1)),)
+
+
+def test_a_real_stop_is_believed_and_a_small_correction_after_it_brings_nothing_back(make_rig):
+    rig = make_rig(LICENCE)
+    rig.run(1)
+    rig.order("off", "P2", minutes=60)
+    rig.wait(days=400).start()
+    rig.wait(minutes=30).start()
+    rig.wait(minutes=-15).start()
+    assert not rig.overview.overrides and rig.overview.usage.groups["works"].year_counted_s == 1800
+
+
+def test_a_fit_that_fails_is_an_alarm(rig, monkeypatch):
+    monkeypatch.setattr("milops_rt.estimation.learning.learner.fit_spells", None)
+    rig.run(4)
+    assert ("learning_failed", "") in rig.alarms and rig.decide().setpoints

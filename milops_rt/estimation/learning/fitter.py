@@ -13,6 +13,7 @@ class Fitter:
         self._job: FitJob | None = None
         self._fit: Calibration | None = None
         self._done = threading.Event()
+        self.has_failed = False
 
     @property
     def idle(self) -> bool:
@@ -29,7 +30,7 @@ class Fitter:
     def collect(self) -> tuple[FitJob, Calibration] | None:
         if self._job is None or not self._done.is_set():
             return None
-        job, self._job = self._job, None
+        job, self._job, self.has_failed = self._job, None, self._fit is None
         return (job, self._fit) if self._fit else None
 
     def _run(self, job: FitJob) -> None:

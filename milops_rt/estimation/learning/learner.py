@@ -65,6 +65,7 @@ class Learner:
         self.site = learned_site(file_site, learned.parameters)
         """The model in force."""
         self._spells = unpack(learned.spells)
+        self.has_failed = False
 
     @property
     def suspects(self) -> list[Suspect]:
@@ -109,8 +110,10 @@ class Learner:
             return
         try:
             new = with_predictions(self.file_site, learned.parameters, new)
+            self.has_failed = False
         except Exception:  # learning must never stop the controller
             log.exception("prediction_failed")
+            self.has_failed = True
         ends_s, begins_s = self._spells.spans_s[:, 1], float(new.spans_s[0, 0])
         kept = self._spells.take((ends_s <= begins_s) & (ends_s > begins_s - _WINDOW_S))
         most = affordable_spells(self.site, _WORK, _MOST_SPELLS)

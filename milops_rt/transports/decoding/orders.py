@@ -48,6 +48,7 @@ def parse_order(channel: Channel, document: Any, now: datetime, zone: tzinfo) ->
         raise _bad('"from" must be within a year')
     until = _expiry(order, start, now, zone)
     override = Override(action, pump, max(start, now), until, tank, link, group)
+    override = replace(override, is_timed=not order.keys() & {"from", "until"})
     return replace(override, max_power_kw=_cap_kw(order)) if action == "cap" else override
 
 
