@@ -7,12 +7,13 @@ import signal
 import time
 from collections.abc import Callable, Coroutine
 from datetime import UTC, datetime
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import structlog
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from apscheduler.triggers.base import BaseTrigger
 
+T = TypeVar("T")
 Appointments = Callable[[datetime], datetime]
 """Gives the first appointment after a time."""
 
@@ -87,17 +88,30 @@ class SteppedClock:
         await asyncio.Future()
 
 
+def run_loop(main: Coroutine[Any, Any, T]) -> T:
+    """As `asyncio.run`. The MQTT client watches sockets, which Windows' default loop cannot."""
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        return runner.run(main)
+
+
 def signal_event(*names: str) -> asyncio.Event:
-    """Set by any of the named signals. Windows has no such handlers: Ctrl+C cancels instead."""
-    event = asyncio.Event()
-    for name in names:
-        with contextlib.suppress(NotImplementedError, KeyError):
-            asyncio.get_running_loop().add_signal_handler(signal.Signals[name], event.set)
+    """Set by any of the named signals that this system has."""
+    event, loop = asyncio.Event(), asyncio.get_running_loop()
+
+    def set_event(*_: object) -> None:
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(event.set)
+
+    for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
+        try:
+            loop.add_signal_handler(number, event.set)
+        except NotImplementedError:  # on Windows
+            signal.signal(number, set_event)
     return event
 
 
 async def stop_signal() -> None:
-    await signal_event("SIGTERM", "SIGINT").wait()
+    await signal_event("SIGTERM", "SIGINT", "SIGBREAK").wait()
 
 
 async def race(*coroutines: Coroutine[Any, Any, Any]) -> None:
@@ -126,13 +140,15 @@ def honour_cancel() -> None:
         raise asyncio.CancelledError
 
 
-async def rest(event: asyncio.Event, seconds: float | None = None) -> None:
-    """Wait for an event, or at most `seconds`, and clear it."""
+async def rest(event: asyncio.Event, seconds: float | None = None) -> bool:
+    """Wait for an event, or at most `seconds`, and clear it. Returns whether it was set."""
     honour_cancel()
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(seconds):
             await event.wait()
+    was_set = event.is_set()
     event.clear()
+    return was_set
 
 
 async def until(condition: Callable[[], object]) -> None:

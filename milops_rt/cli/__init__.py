@@ -1,5 +1,6 @@
 """The `milops-rt` command. Each command imports what it needs when it runs, to start quickly."""
 
+import io
 import os
 import sys
 
@@ -12,6 +13,8 @@ INTERRUPTED = 130
 def main() -> None:
     # The planner's matrices are small: a second BLAS thread only spins.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Windows writes to a pipe in its code page
+        sys.stdout.reconfigure(errors="backslashreplace")
     from milops_rt.cli.app import app
     from milops_rt.cli.output import print_error
 

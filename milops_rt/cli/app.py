@@ -6,6 +6,7 @@ import typer
 
 from milops_rt.cli import (
     backtest,
+    backup,
     calibrate,
     check,
     demo,
@@ -56,6 +57,9 @@ app.command()(plan.plan)
 app.command()(replay.replay)
 app.command()(rerun.rerun)
 app.command()(run.run)
+app.command()(run.reload)
+app.command()(backup.backup)
+app.command()(backup.restore)
 app.command()(drive.drive)
 app.command()(savings.savings)
 app.command()(simulate.simulate)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from milops_rt.demo import Demo
 
 EXAMPLE = Path(__file__).parent.parent / "examples" / "two-pumps.toml"
-_SETTINGS = ("solver.name=highs", "solver.time_limit_s=1.5")
+_SETTINGS = ("control.mode=control", "solver.name=highs", "solver.time_limit_s=1.5")
 _HOUR = timedelta(hours=1)
 _INTERRUPTED = 130
 
@@ -32,6 +32,7 @@ def demo(
     """Run the daemon for a simulated day, with its own broker and plant, and show the saving."""
     from milops_rt.demo import run_demo
     from milops_rt.logs import configure_logging
+    from milops_rt.runtime import run_loop
     from milops_rt.site.binding import load_site
 
     configure_logging(logging.WARNING)
@@ -46,7 +47,7 @@ def demo(
         if keep_running:
             await _go_on(demo)
 
-    asyncio.run(run_demo(site, show))
+    run_loop(run_demo(site, show))
     raise typer.Exit(status)
 
 

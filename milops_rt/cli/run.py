@@ -1,10 +1,13 @@
-"""`milops-rt run`."""
+"""`milops-rt run` and `milops-rt reload`."""
 
 import logging
 import signal
 import sys
 
+import typer
+
 from milops_rt.cli.options import ConfigPath, LogLevel, LogLevelOption, Overrides
+from milops_rt.errors import InputError
 
 
 def run(
@@ -12,7 +15,7 @@ def run(
     overrides: Overrides = None,
     log_level: LogLevelOption = LogLevel.INFO,
 ) -> None:
-    """Run the daemon: telemetry in and setpoints out over MQTT. SIGHUP reloads, SIGTERM stops."""
+    """Run the daemon: readings in and setpoints out, until Ctrl+C or SIGTERM."""
     # Starting takes a second or two, and the daemon's own handlers come only at its end.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     if hasattr(signal, "SIGHUP"):
@@ -24,3 +27,15 @@ def run(
 
     configure_logging(logging.getLevelNamesMapping()[log_level.name])
     run_daemon(lambda: load_site(config, overrides or ()))
+
+
+def reload(config: ConfigPath, overrides: Overrides = None) -> None:
+    """Have the running daemon read its configuration again, as SIGHUP does, and say if it could."""
+    from milops_rt.config.loading import load_config
+    from milops_rt.daemon.reload_request import ask_to_reload
+    from milops_rt.store.folder import state_dir
+
+    settings = load_config(config, overrides or ())
+    if failure := ask_to_reload(state_dir(settings), 2 * settings.solver.time_limit_s + 180):
+        raise InputError(f"{failure}\nThe daemon goes on with its old configuration.")
+    typer.echo("The daemon has reloaded its configuration.")

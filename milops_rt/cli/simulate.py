@@ -32,10 +32,9 @@ def simulate(
     It uses MQTT, OPC UA or Sparkplug as the configuration does. Never point it at a prefix or
     a group that a real plant uses.
     """
-    import asyncio
-
     from milops_rt.cli.plant_table import PlantTable
     from milops_rt.limits.wording import breach_json
+    from milops_rt.runtime import run_loop
     from milops_rt.simulation.imperfections import Imperfections
     from milops_rt.site.binding import load_site
     from milops_rt.transports.live_plant import LivePlant
@@ -56,7 +55,7 @@ def simulate(
             typer.echo(table.row(plant.time, plant.levels_m, commands, control))
 
     typer.echo(table.heading())
-    asyncio.run(live.run(interval, duration and duration * 60, show))
+    run_loop(live.run(interval, duration and duration * 60, show))
     if live.gateway and not live.gateway.has_connected:
         mqtt = site.config.mqtt
         raise InputError(f"{config}: the broker at {mqtt.host}:{mqtt.port} was never reached.")

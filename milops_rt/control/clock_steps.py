@@ -42,7 +42,7 @@ class ClockWatch:
 def after_step(
     site: Site, memory: ControllerState, was: datetime, now: datetime
 ) -> ControllerState:
-    """`memory` itself after a leap ahead, which is taken for a stop. Else ages stay as they were."""
+    """`memory` itself after a leap ahead, which is taken for a stop. Else all ages are kept."""
     was, now = was.replace(microsecond=0), now.replace(microsecond=0)
     step = timedelta(seconds=site.step_s)
     leaps = [leap for leap in memory.leaps if was - leap.resumed < _KEPT]

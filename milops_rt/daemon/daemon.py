@@ -116,6 +116,7 @@ class Daemon:
         service.counters.registry.register(StatusGauges(self.status, clock.now()))
         folder = store.path.parent if store else None
         self._accountant = Accountant(folder, lambda: self._controller.site, clock)
+        service.account_failure = lambda: self._accountant.failure
         service.counters.registry.register(AccountGauges(lambda: self._accountant.days))
         self._loop = ControlLoop(service, may_decide=lambda: self.transport.state.may_decide)
         self.between_cycles = self._loop.turn
@@ -159,8 +160,8 @@ class Daemon:
         self.transport.wake()
         await until(lambda: self._service.due() is None)
 
-    async def reload(self, load: Callable[[], Site]) -> None:
-        """Change nothing unless all of the new configuration is usable."""
+    async def reload(self, load: Callable[[], Site]) -> str | None:
+        """Change nothing unless all of the new configuration is usable. Returns why it is not."""
         self._notifier.reloading()
         try:
             components = await asyncio.to_thread(lambda: prepare(load()))
@@ -178,6 +179,7 @@ class Daemon:
             log.info("reloaded")
         self._notifier.ready()
         self._wake()
+        return self._service.reload_failure
 
     async def _adopt(self, new: Components) -> None:
         old = self._service.components

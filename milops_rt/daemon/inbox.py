@@ -5,7 +5,7 @@ import json
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import structlog
@@ -17,6 +17,7 @@ from milops_rt.logs import RateLimitedLog
 from milops_rt.runtime import Clock
 from milops_rt.telemetry.orders import Override
 from milops_rt.telemetry.readings import Reading
+from milops_rt.telemetry.source_clocks import SourceClocks
 from milops_rt.transports.channels import REQUESTS, Channel, Tag
 from milops_rt.transports.decoding.orders import parse_order
 from milops_rt.transports.decoding.payloads import Rejected, check_size, decode
@@ -34,8 +35,14 @@ class Inbox:
     """Readings are taken at once. Orders wait for the disk and prices are long, so those queue."""
 
     def __init__(
-        self, controller: Controller, clock: Clock, counters: Counters, wake: Callable[[], None]
+        self,
+        controller: Controller,
+        clock: Clock,
+        counters: Counters,
+        wake: Callable[[], None],
+        store_failure: Callable[[], str | None],
     ) -> None:
+        self._store_failure = store_failure
         self.last_order: Answer | None = None
         self._controller, self._clock, self._counters, self._wake = (
             controller,
@@ -43,6 +50,7 @@ class Inbox:
             counters,
             wake,
         )
+        self.source_clocks = SourceClocks()
         self._requests = deque[tuple[Channel, Any]]()
         self._last_readings: dict[str, Reading] = {}
         self._last_orders = deque[tuple[Override, datetime]](maxlen=_WAITING_REQUESTS)
@@ -62,10 +70,14 @@ class Inbox:
         except Exception:
             self._failed(channels[0].topic)
 
-    def observe(self, tag: Tag, value: Any, measured: datetime) -> str | None:
+    def observe(self, tag: Tag, value: Any, stamp: datetime | None = None) -> str | None:
+        now = self._clock.now()
         try:
-            reading = Reading(tag.signal, tag.subject, in_si(tag, value), measured)
-            rejected = self._take(tag, reading, self._clock.now())
+            if stamp:
+                self.source_clocks.check(tag.name, stamp, now, self._max_age)
+            rejected = self._take(
+                tag, Reading(tag.signal, tag.subject, in_si(tag, value), now), now
+            )
         except Rejected as error:
             rejected = error
         except Exception:
@@ -130,7 +142,13 @@ class Inbox:
             reading = parse_reading(tag, document, now, zone, retained=retained)
         except Rejected as rejected:
             return rejected
+        if not retained:
+            reading = self.source_clocks.redated(tag.name, reading, now, self._max_age)
         return self._take(tag, reading, now)
+
+    @property
+    def _max_age(self) -> timedelta:
+        return timedelta(seconds=self._controller.site.config.control.max_age_s)
 
     def _take(self, tag: Tag, reading: Reading, now: datetime) -> Rejected | None:
         if reason := self._controller.observe(reading, now):
@@ -173,6 +191,11 @@ class Inbox:
             return rejected
         except InputError as error:
             return Rejected("bad_prices" if channel.kind == "prices" else "bad_order", str(error))
+        if failure := self._store_failure():  # a full disk must not keep an operator from a pump
+            obeyed = (
+                f'"{override.action}" is obeyed, but a restart would lose it until it is stored'
+            )
+            return Rejected("not_stored", f"{obeyed}: {failure}")
         return override.action
 
     def _answer(self, channel: Channel, outcome: str | Rejected) -> None:

@@ -1,32 +1,33 @@
 """The daemon as a process: its state folder and its signals."""
 
-import asyncio
 import os
 import threading
 from collections.abc import Callable
+from pathlib import Path
 
 import structlog
 
 from milops_rt.daemon.components import Components
 from milops_rt.daemon.daemon import Daemon, prepare
+from milops_rt.daemon.reload_request import give_answer, take_request
 from milops_rt.daemon.systemd import Notifier
-from milops_rt.runtime import WallClock, race, rest, signal_event, stop_signal
+from milops_rt.runtime import WallClock, race, rest, run_loop, signal_event, stop_signal
 from milops_rt.site.model import Site
 from milops_rt.store.database import Store
 from milops_rt.store.folder import state_dir
 
 log = structlog.get_logger()
 
-_STOP_WITHIN_S = 4.0
+_STOP_WITHIN_S, _LOOK_EVERY_S = 4.0, 0.5
 
 
 def run_daemon(load: Callable[[], Site]) -> None:
-    """Until SIGTERM or SIGINT. SIGHUP calls `load` again."""
+    """Until SIGTERM or SIGINT. A reload calls `load` again."""
     site = load()
     components, notifier = prepare(site), Notifier()
     retention_days = site.config.state.retention_days
     with components.planner, Store(state_dir(site.config), retention_days) as store:
-        asyncio.run(_serve(components, store, notifier, load))
+        run_loop(_serve(components, store, notifier, load))
     log.info("stopped")
 
 
@@ -35,7 +36,8 @@ async def _serve(
 ) -> None:
     daemon = Daemon(components, store, WallClock(), notifier)
     async with daemon.serving_http():
-        await race(_until_stopped(notifier), _reload_on_hangup(daemon, load), daemon.run())
+        reloading = _reload_when_asked(daemon, load, store.path.parent)
+        await race(_until_stopped(notifier), reloading, daemon.run())
 
 
 async def _until_stopped(notifier: Notifier) -> None:
@@ -48,8 +50,11 @@ async def _until_stopped(notifier: Notifier) -> None:
     backstop.start()
 
 
-async def _reload_on_hangup(daemon: Daemon, load: Callable[[], Site]) -> None:
+async def _reload_when_asked(daemon: Daemon, load: Callable[[], Site], folder: Path) -> None:
     hangup = signal_event("SIGHUP")
     while True:
-        await rest(hangup)
-        await daemon.reload(load)
+        is_hangup = await rest(hangup, _LOOK_EVERY_S)
+        if take_request(folder):
+            give_answer(folder, await daemon.reload(load))
+        elif is_hangup:
+            await daemon.reload(load)

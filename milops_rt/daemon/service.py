@@ -11,7 +11,6 @@ import structlog
 
 from milops_rt.control.controller import Controller
 from milops_rt.control.decision import Decision
-from milops_rt.control.store_interface import StateStore
 from milops_rt.control.timetable import RELEASE, Timetable
 from milops_rt.daemon.components import Components
 from milops_rt.daemon.inbox import Inbox
@@ -19,13 +18,12 @@ from milops_rt.daemon.standby import StandbySync
 from milops_rt.planning.plan_json import plan_json
 from milops_rt.runtime import Clock
 from milops_rt.site.model import Site
+from milops_rt.store.database import Store
 from milops_rt.transports.handover import Handover
-from milops_rt.transports.interface import LinkState, Publication
+from milops_rt.transports.interface import Fault, LinkState, Publication
+from milops_rt.transports.lease import FIRST_PLAN_S
 from milops_rt.transports.status import DaemonStatus, status_json
 from milops_rt.web.counters import Counters
-
-_FIRST_PLAN_S = 15.0
-"""The time limit of the first plan after a takeover, when the plant has no controller."""
 
 log = structlog.get_logger()
 
@@ -103,7 +101,7 @@ class ControlService:
     def __init__(
         self,
         components: Components,
-        store: StateStore | None,
+        store: Store | None,
         clock: Clock,
         *,
         link: Callable[[], LinkState],
@@ -125,8 +123,11 @@ class ControlService:
             fits_in_background=fits_in_background,
         )
         self.counters, self._outbox = Counters(), Outbox(site)
-        self.inbox = Inbox(self.controller, clock, self.counters, wake)
+        self.inbox = Inbox(
+            self.controller, clock, self.counters, wake, lambda: store.failure if store else None
+        )
         self.reload_failure: str | None = None
+        self.account_failure: Callable[[], str | None] = lambda: None
 
     def current(self) -> Publication | None:
         if self._standby and self._standby.is_behind:
@@ -154,8 +155,13 @@ class ControlService:
 
     def renew_handover(self) -> None:
         """Orders and decisions renew it at once; this is for all else. It takes a moment."""
+        if self._standby and self._standby.is_unsaved:
+            self.controller.flush(anyway=True)
         if self._standby and self._standby.is_due:
             self._standby.renew(self.controller.export_state, self._clock.now())
+
+    def next_bd_seq(self) -> int:
+        return self._standby.next_bd_seq() if self._standby else 0
 
     def note_connected(self, server: str) -> None:
         self.counters.connections[server].inc()
@@ -165,8 +171,14 @@ class ControlService:
 
     def daemon_status(self) -> DaemonStatus:
         now, link = self._clock.now(), self._link()
+        own = {
+            "source_clock": self.inbox.source_clocks.complaint(now),
+            "account_failed": self.account_failure(),
+        }
+        faults = [Fault(name, "", why, stops_control=False) for name, why in own.items() if why]
         if self._standby:
-            link = replace(link, faults=(*link.faults, *self._standby.faults(link.rival)))
+            faults += self._standby.faults(link.rival)
+        link = replace(link, faults=(*link.faults, *faults))
         return DaemonStatus(
             self.controller.site,
             self.controller.overview(now),
@@ -193,7 +205,7 @@ class ControlService:
                 return None
         limit_s = timetable.time_limit_s(now, ahead=start is not None)
         if self._has_taken_over:
-            limit_s, self._has_taken_over = min(limit_s, _FIRST_PLAN_S), False
+            limit_s, self._has_taken_over = min(limit_s, FIRST_PLAN_S), False
         before_solve(limit_s)
         began_s = time.monotonic()
         decision = controller.decide(now, start, limit_s)

@@ -6,16 +6,18 @@ It travels as the controller's whole stored state, so whatever outlasts a restar
 import secrets
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import structlog
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, TypeAdapter
 
 from milops_rt.control.store_interface import StateStore, StoreEntry
 from milops_rt.errors import InputError
+from milops_rt.telemetry.checks import CLOCK_SKEW
+from milops_rt.telemetry.orders import Override
 from milops_rt.transports.handover import Handover
 from milops_rt.transports.interface import Fault, LinkState
 
@@ -25,14 +27,32 @@ REPEAT_S = 30.0
 _OVERDUE_S = 4 * REPEAT_S
 _FIRST_WAIT_S = 15.0
 _KEY = "handover"
+_ON_ITS_WAY = timedelta(seconds=10)
+"""So long after an order, a handover may still have been made without it."""
+_ORDERS = TypeAdapter(list[Override])
+
+
+class _LastOrder(BaseModel):
+    action: str
+    heard: datetime
+
+    def is_news_to(self, other: "_LastOrder | None") -> bool:
+        """Two daemons hear one order at slightly different times, by their own clocks."""
+        slack = CLOCK_SKEW if other and other.action == self.action else timedelta(0)
+        return other is None or self.heard > other.heard + slack
 
 
 class _Mark(BaseModel):
-    """Stored beside the controller's state."""
+    """Stored and handed over beside the controller's state."""
 
     origin: str = Field(default_factory=lambda: secrets.token_hex(6))
     time: datetime | None = None
     """Of the newest handover, sent or taken, that the state includes."""
+    last_orders: dict[str, _LastOrder] = Field(default_factory=dict)
+    """For each pump, tank, link and group. They tell an order that was missed from one that was
+    ended."""
+    connections: int = 0
+    """Of the Sparkplug edge node, which a leader and its standby share."""
 
 
 class StandbySync:
@@ -41,7 +61,11 @@ class StandbySync:
 
     def __init__(self, store: StateStore, instance: str, link: Callable[[], LinkState]) -> None:
         self._store, self._instance, self._link = store, instance, link
-        self._mark = _Mark.model_validate((store.last_state() or {}).get(_KEY) or {})
+        self._state = store.last_state() or {}
+        self._mark = _Mark.model_validate(self._state.get(_KEY) or {})
+        self._missed: list[str] = []
+        """What the leader has missed an order for."""
+        self.is_unsaved = False
         self._lock = threading.Lock()
         self._outgoing: Handover | None = None
         self._incoming: Handover | None = None
@@ -57,10 +81,18 @@ class StandbySync:
         return self._store.last_state()
 
     def write(self, entry: StoreEntry) -> None:
-        mark = self._mark.model_dump(mode="json")
-        self._store.write(replace(entry, state={**entry.state, _KEY: mark}))
+        self._state, self.is_unsaved = entry.state, False
+        for order in entry.orders:
+            heard = {_subject(order): _LastOrder(action=order.action, heard=entry.time)}
+            self._mark.last_orders = self._mark.last_orders | heard
+        self._store.write(replace(entry, state=self._marked(entry.state)))
         if entry.decision or entry.orders:
             self.renew(lambda: entry.state, entry.time)
+
+    def next_bd_seq(self) -> int:
+        self._mark.connections += 1
+        self.is_unsaved, self._renew_at_s = True, 0.0
+        return self._mark.connections - 1
 
     @property
     def is_behind(self) -> bool:
@@ -78,7 +110,9 @@ class StandbySync:
     def renew(self, state: Callable[[], Mapping[str, Any]], now: datetime) -> None:
         with self._lock:
             if self._link().may_decide:
-                self._outgoing = Handover.of(state(), self._instance, self._mark.origin, now)
+                self._outgoing = Handover.of(
+                    self._marked(state()), self._instance, self._mark.origin, now
+                )
                 self._renew_at_s = time.monotonic() + REPEAT_S
             else:
                 self._outgoing, self._renew_at_s = None, 0.0
@@ -102,7 +136,7 @@ class StandbySync:
         if not (handover := self._incoming):
             return False
         try:
-            restore(handover.state(), handover.time)
+            restore(self._merged(handover), handover.time)
         except InputError as error:
             self._unusable = str(error)
             log.error("handover_unusable", other=handover.instance, detail=str(error))
@@ -119,6 +153,48 @@ class StandbySync:
     def faults(self, rival: str | None) -> tuple[Fault, ...]:
         if rival is None:
             return ()
+        return (*self._lack_of_state(rival), *self._missed_orders(rival))
+
+    def _marked(self, state: Mapping[str, Any]) -> dict[str, Any]:
+        return {**state, _KEY: self._mark.model_dump(mode="json")}
+
+    def _merged(self, handover: Handover) -> dict[str, Any]:
+        """The leader's state, but with our orders wherever we have heard a later one than it has.
+
+        It may have been stopped at the time, and have started again before us."""
+        state, ours = handover.state(), self._mark
+        if _KEY not in state:  # from an earlier release, which does not say what it has heard
+            return state
+        try:
+            theirs, their_orders = _Mark.model_validate(state[_KEY]), _orders(state, handover.time)
+        except ValueError:
+            raise InputError("It is damaged.") from None
+        our_orders = _orders(self._state, handover.time)
+        in_force = {_subject(order) for order in (*our_orders, *their_orders)}
+        news = {
+            subject: last
+            for subject, last in ours.last_orders.items()
+            if subject in in_force and last.is_news_to(theirs.last_orders.get(subject))
+        }
+        if news:
+            orders = [order for order in their_orders if _subject(order) not in news]
+            orders += [order for order in our_orders if _subject(order) in news]
+            state["memory"]["overrides"] = _ORDERS.dump_python(orders, mode="json")
+        self._missed = [s for s, last in news.items() if last.heard < handover.time - _ON_ITS_WAY]
+        ours.last_orders = theirs.last_orders | news
+        ours.connections = max(ours.connections, theirs.connections)
+        return state
+
+    def _missed_orders(self, rival: str) -> Iterator[Fault]:
+        for subject in self._missed:
+            if last := self._mark.last_orders.get(subject):
+                message = (
+                    f'the leader ({rival}) has missed the order "{last.action}" for {subject}, of '
+                    f"{last.heard:%Y-%m-%d %H:%M} UTC, and is not obeying it. Send it again."
+                )
+                yield Fault("order_missed", subject, message)
+
+    def _lack_of_state(self, rival: str) -> tuple[Fault, ...]:
         if not self._expected or self._expected[0] != rival:
             self._expected = rival, _in(_FIRST_WAIT_S)
         if not self._unusable and time.monotonic() < self._expected[1]:
@@ -129,6 +205,15 @@ class StandbySync:
         )
         message = f"this standby would take over without the leader's state. {cause}"
         return (Fault("standby_behind", rival, message),)
+
+
+def _orders(state: Mapping[str, Any], now: datetime) -> list[Override]:
+    stored = _ORDERS.validate_python(state.get("memory", {}).get("overrides", []))
+    return [order for order in stored if order.until > now]
+
+
+def _subject(order: Override) -> str:
+    return " ".join(order.target or ("the", "controller"))
 
 
 def _in(seconds: float) -> float:

@@ -1,6 +1,7 @@
 """The daemon's store: one SQLite file, written one whole entry at a time."""
 
 import hashlib
+import math
 import sqlite3
 import threading
 import zlib
@@ -20,10 +21,11 @@ from milops_rt.control.store_interface import StoreEntry
 from milops_rt.planning.plan_json import plan_json
 from milops_rt.site.model import Site
 from milops_rt.store.folder import lock_folder
+from milops_rt.store.last_good import SERIAL, StoredState, read_copy, write_copy
 from milops_rt.store.schema import FILE_NAME, TABLES, pack, stored_version, unpack
 from milops_rt.telemetry.orders import Override
 
-_DAY_S = 86400
+_DAY_S, _COPY_EVERY_S = 86400, 60
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 log = structlog.get_logger()
@@ -43,44 +45,57 @@ class Store:
         self.path, self.retention_days = folder / FILE_NAME, retention_days
         self._folder_lock, self._lock = lock_folder(folder), threading.Lock()
         self._connection: sqlite3.Connection | None = None
-        self._state: Mapping[str, Any] | None = None
-        self._failure: str | None = None
-        self._set_aside: str | None = None
+        self._stored: StoredState | None = None
+        self.failure: str | None = None
+        """Why the last write failed, if it did."""
+        self._damage: str | None = None
         self._first_write_s: float | None = None
+        self._copied_s, self._available = -math.inf, dict[str, float]()
+        self._unrecorded_orders: list[tuple[Any, ...]] = []
         self._closed = False
         try:
+            if self.path.exists() and not self.path.stat().st_size:
+                self._move_aside(_Damaged("it is empty"))
             self._open()
         except (sqlite3.Error, OSError) as error:
             self._fail(error)
-            self._state = _state_on_a_full_disk(self.path)
+            self._stored = _state_on_a_full_disk(self.path)
         except BaseException:
             self.close()
             raise
+        self._recover(read_copy(folder))
+        self._serial = self._stored.serial if self._stored else 0
 
     @property
     def fault(self) -> str | None:
-        return self._failure or self._set_aside
+        return self.failure or self._damage
 
     def last_state(self) -> Mapping[str, Any] | None:
         """As it was when the file was opened."""
-        return self._state
+        return self._stored.state if self._stored else None
 
     def write(self, entry: StoreEntry) -> None:
         with self._lock:
             if self._closed:
                 return
+            self._serial += 1
+            stored = StoredState(
+                time_s=entry.time.timestamp(), state={**entry.state, SERIAL: self._serial}
+            )
+            self._unrecorded_orders += [_order_row(entry, order) for order in entry.orders]
             try:
                 connection = self._connection or self._open()
                 with connection:
-                    self._insert(connection, entry)
+                    self._insert(connection, entry, stored)
                     self._prune(connection, entry)
             except Exception as error:  # whatever it is, the setpoints must still go out
                 self._fail(error)
                 return
-            self._failure = None
-            self._first_write_s = self._first_write_s or entry.time.timestamp()
-            if entry.time.timestamp() - self._first_write_s > _DAY_S:
-                self._set_aside = None
+            self.failure, self._unrecorded_orders = None, []
+            self._copy_if_due(entry, stored)
+            self._first_write_s = self._first_write_s or stored.time_s
+            if stored.time_s - self._first_write_s > _DAY_S:
+                self._damage = None
 
     def close(self) -> None:
         with self._lock:
@@ -93,6 +108,29 @@ class Store:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _recover(self, copy: StoredState | None) -> None:
+        if copy and (self._stored is None or self._stored.is_behind(copy)):
+            self._stored, time = copy, datetime.fromtimestamp(copy.time_s, UTC)
+            log.error("state_recovered", path=str(self.path), as_of=time.isoformat())
+            self._damage = (
+                f"{self._damage or f'{self.path} has lost its last writes'}; control goes on from "
+                f"the last good copy, of {time:%Y-%m-%d %H:%M} UTC. Check the disk"
+            )
+        elif self._damage and self._stored is None:
+            self._damage += "; standing orders and pump history are lost, so send the orders again"
+
+    def _copy_if_due(self, entry: StoreEntry, stored: StoredState) -> None:
+        reported = {r.subject: r.value for r in entry.readings if r.signal == "pump_available"}
+        has_news = entry.orders or entry.decision or reported.items() - self._available.items()
+        if has_news or abs(stored.time_s - self._copied_s) >= _COPY_EVERY_S:
+            try:
+                write_copy(self.path.parent, stored)
+            except OSError as error:
+                self._copied_s = -math.inf
+                log.warning("state_copy_failed", error=str(error))
+            else:
+                self._copied_s, self._available = stored.time_s, self._available | reported
 
     def _open(self) -> sqlite3.Connection:
         try:
@@ -116,9 +154,8 @@ class Store:
         connection.execute("PRAGMA synchronous = FULL")
         if version == 0:
             connection.executescript(TABLES)
-        row = connection.execute("SELECT state FROM state").fetchone()
         try:
-            self._state = row and unpack(row[0])
+            self._stored = stored_state(connection)
         except (zlib.error, ValueError, TypeError) as error:
             raise _Damaged(f"its state cannot be read: {error}") from None
         return connection
@@ -130,9 +167,9 @@ class Store:
 
     def _fail(self, error: Exception) -> None:
         failure = f"{self.path} cannot be written ({error}); control goes on without a record"
-        if failure != self._failure:
+        if failure != self.failure:
             log.error("store_failed", path=str(self.path), error=str(error))
-        self._failure = failure
+        self.failure = failure
         if _is_damage(error):
             self._disconnect()  # opening it again checks it, and sets it aside
 
@@ -146,21 +183,20 @@ class Store:
                 part.rename(f"{aside}{suffix}")
         log.error("store_damaged", path=str(self.path), kept_as=str(aside), error=str(error))
         self._first_write_s = None
-        self._set_aside = f"the state file was damaged ({error}), and is kept as {aside}"
+        self._damage = f"the state file was damaged ({error}), and is kept as {aside}"
 
-    def _insert(self, connection: sqlite3.Connection, entry: StoreEntry) -> None:
-        time = entry.time.timestamp()
-        connection.execute("REPLACE INTO state VALUES (1, ?, ?)", (time, pack(entry.state)))
+    def _insert(
+        self, connection: sqlite3.Connection, entry: StoreEntry, stored: StoredState
+    ) -> None:
+        connection.execute(
+            "REPLACE INTO state VALUES (1, ?, ?)", (stored.time_s, pack(stored.state))
+        )
         readings = [
             ((r.time or entry.time).timestamp(), r.signal, r.subject, float(r.value))
             for r in entry.readings
         ]
-        orders = [
-            (time, o.action, _ordered(o), o.start.timestamp(), o.until.timestamp())
-            for o in entry.orders
-        ]
         _append(connection, "readings", readings)
-        _append(connection, "orders", orders)
+        _append(connection, "orders", self._unrecorded_orders)
         if entry.decision:
             _insert_decision(connection, entry, entry.decision)
 
@@ -180,13 +216,18 @@ class Store:
             connection.execute("DELETE FROM sites WHERE digest NOT IN (SELECT site FROM decisions)")
 
 
-def _state_on_a_full_disk(path: Path) -> Mapping[str, Any] | None:
+def stored_state(connection: sqlite3.Connection) -> StoredState | None:
+    row = connection.execute("SELECT time, state FROM state").fetchone()
+    return StoredState(time_s=row[0], state=unpack(row[1])) if row else None
+
+
+def _state_on_a_full_disk(path: Path) -> StoredState | None:
     """With the file to itself, SQLite reads it without making its shared-memory file."""
-    with suppress(sqlite3.Error, zlib.error), closing(sqlite3.connect(path)) as connection:
+    errors = (sqlite3.Error, zlib.error, ValueError)
+    with suppress(*errors), closing(sqlite3.connect(path)) as connection:
         connection.execute("PRAGMA locking_mode = EXCLUSIVE")
         stored_version(connection, path)
-        for (blob,) in connection.execute("SELECT state FROM state"):
-            return dict(unpack(blob))
+        return stored_state(connection)
     return None
 
 
@@ -222,6 +263,8 @@ def _insert_site(connection: sqlite3.Connection, site: Site) -> str:
     return digest
 
 
-def _ordered(order: Override) -> str | None:
-    """A pump's ID, or as in `tank T1`: no ID holds a space."""
-    return order.pump or (" ".join(order.target) if order.target else None)
+def _order_row(entry: StoreEntry, order: Override) -> tuple[Any, ...]:
+    """Its subject is a pump's ID, or as in `tank T1`: no ID holds a space."""
+    subject = order.pump or (" ".join(order.target) if order.target else None)
+    times = (order.start.timestamp(), order.until.timestamp())
+    return (entry.time.timestamp(), order.action, subject, *times)

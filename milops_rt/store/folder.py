@@ -4,10 +4,15 @@ import hashlib
 import os
 import re
 import sqlite3
+import sys
 from pathlib import Path
 
 from milops_rt.config.schema import Config
 from milops_rt.errors import InputError
+
+
+class FolderInUse(InputError):
+    """A controller is running on it."""
 
 
 def state_dir(config: Config) -> Path:
@@ -15,7 +20,7 @@ def state_dir(config: Config) -> Path:
     if config.state.dir:
         return config.state.dir
     if given := os.environ.get("STATE_DIRECTORY"):
-        return Path(given.split(":")[0])
+        return Path(given.split(os.pathsep)[0])
     home = os.environ.get("XDG_STATE_HOME") or os.environ.get("LOCALAPPDATA")
     # Sites must not inherit each other's levels and orders.
     inp, mqtt = config.network.inp.resolve(), config.mqtt
@@ -46,11 +51,18 @@ def lock_folder(folder: Path) -> sqlite3.Connection:
         lock.close()
         if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
             raise _unusable(folder, error) from None
-        raise InputError(
+        raise FolderInUse(
             f"{folder}: another controller is running on this state folder. Stop that one, or "
             "give this one a state.dir of its own."
         ) from None
     return lock
+
+
+def give_to_folders_owner(path: Path) -> None:
+    """What root puts in a service's folder must be the service's."""
+    if sys.platform != "win32" and os.geteuid() == 0:
+        owner = path.parent.stat()
+        os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
 
 def _unusable(folder: Path, error: Exception) -> InputError:

@@ -8,7 +8,7 @@ from milops_rt.site.model import Site
 from milops_rt.telemetry.readings import Reading, Rejection, Sample, Signal
 from milops_rt.telemetry.tags import TagKey, TagLimits, site_tags
 
-_CLOCK_SKEW = timedelta(seconds=60)
+CLOCK_SKEW = timedelta(seconds=60)
 
 
 class Telemetry:
@@ -96,12 +96,13 @@ class Telemetry:
 
     def _check_time(self, tag: TagLimits, reading: Reading, now: datetime) -> Rejection | None:
         takes_pump_out = reading.signal == "pump_available" and not reading.value
-        any_age = tag.on_change or takes_pump_out
+        if tag.on_change or takes_pump_out:  # it may never be sent again
+            return None
         if reading.time is None:
-            return None if any_age else "unknown_age"
-        if reading.time - now > _CLOCK_SKEW:
+            return "unknown_age"
+        if reading.time - now > CLOCK_SKEW:
             return "future"
-        return "stale" if now - reading.time > self._max_age and not any_age else None
+        return "stale" if now - reading.time > self._max_age else None
 
     def _persists(self, tag: TagLimits, last: Sample, reading: Reading, time: datetime) -> bool:
         change = reading.value - last.jump_value

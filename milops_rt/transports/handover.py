@@ -7,12 +7,25 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from functools import reduce
 from typing import Any, Self
 
 from milops_rt.errors import InputError
 
 LIMIT_BYTES = 64_000_000
 _FORMAT = "milops-1"
+_DISPENSABLE = (
+    "memory.level_history",
+    "memory.learned.rows",
+    "forecasts.margins.errors",
+    "memory.learned.spells",
+    "memory.leaps",
+    "forecasts.demand.inferred",
+    "forecasts.demand.meters",
+    "memory.residuals",
+    "previous",
+)
+"""What a standby gathers again by itself, from the least useful to the most."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +63,16 @@ class Handover:
             return dict(json.loads(inflated))
         except (binascii.Error, zlib.error, ValueError, TypeError, RecursionError):
             raise InputError("It is cut short or damaged.") from None
+
+    def cut_to(self, limit_bytes: int) -> Self:
+        """Without as much of what is dispensable as it takes to fit. It may still be too long."""
+        handover, state = self, self.state()
+        for path in _DISPENSABLE:
+            if len(handover.text) <= limit_bytes:
+                break
+            *parents, key = path.split(".")
+            part = reduce(lambda table, name: table.get(name) or {}, parents, state)
+            if part.get(key):
+                part[key] = type(part[key])() if parents else None
+                handover = self.of(state, self.instance, self.origin, self.time)
+        return handover

@@ -59,8 +59,8 @@ class Intake(Protocol):
         The payload is bytes as sent, or decoded JSON. `retained` means that its age is unknown.
         """
 
-    def observe(self, tag: Tag, value: Any, measured: datetime) -> str | None:
-        """Take a value that came with a type of its own, or say why it is rejected."""
+    def observe(self, tag: Tag, value: Any, stamp: datetime | None = None) -> str | None:
+        """Take a tag's present value, or say why not. `stamp` only tests its source's clock."""
 
     def lose(self, tag: Tag) -> None:
         """Its source has failed, so its last value is stale from now on."""
@@ -101,6 +101,9 @@ class Exchange(Protocol):
 
         `overtaken` means that it was published after this controller took charge.
         """
+
+    def next_bd_seq(self) -> int:
+        """Counts the connections of the site's edge node, across restarts and takeovers."""
 
     def note_connected(self, server: str) -> None: ...
 

@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 
 LEASE_HEARTBEATS = 2.5
+FIRST_PLAN_S = 15.0
+"""The time limit of the first plan after a takeover, when the plant has no controller."""
 
 
 class Lease:

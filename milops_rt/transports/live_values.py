@@ -1,7 +1,7 @@
 """Values from a source that sends only changes, and says when it has failed.
 
-Silence from such a source means "no change", so a value that was good is repeated as current for
-as long as its source is alive. A sensor that has stuck is left to the check for frozen levels.
+Silence from such a source means "no change", so its last value is the present one, whatever its
+stamp, for as long as the source is alive. A stuck sensor is left to the check for frozen levels.
 """
 
 import asyncio
@@ -27,7 +27,6 @@ _WORTH_REPEATING = (None, "jump")
 class _LastValue:
     tag: Tag
     value: Any
-    measured: datetime | None
     given: datetime
     """The time that the controller has for it."""
     is_live: bool = True
@@ -81,23 +80,15 @@ class LiveValues:
                 is_due = held.is_live and abs((now - held.given).total_seconds()) >= every_s
                 if is_due and not self._is_doubtful(name):
                     held.given = now
-                    self._inbox.observe(held.tag, held.value, now)
+                    self._inbox.observe(held.tag, held.value)
 
     def _take_reading(self, tag: Tag, value: Any, measured: datetime | None, first: bool) -> None:
         now, held = self._clock.now(), self._held.get(tag.name)
-        given = measured or now
-        is_recent = (now - given).total_seconds() <= self._max_age_s
-        is_next = not (held and measured and held.measured and measured < held.measured)
-        # The time of a steady value is that of its last change, however long ago that was.
-        if first and (tag.is_switch or (held and (held.value, held.measured) == (value, measured))):
-            given = now
-        elif held and is_recent and is_next:
-            given = max(given, min(held.given, now))  # a repeat may have overtaken it
-        rejection = self._inbox.observe(tag, value, given)
-        if rejection == "out_of_order" and is_next:  # behind an earlier daemon's repeat
-            rejection = self._inbox.observe(tag, value, given := now)
-        if rejection in _WORTH_REPEATING:
-            self._held[tag.name] = _LastValue(tag, value, measured, given)
+        # A steady value bears the time of its last change, which says nothing of a slow clock.
+        is_steady = first or (held is not None and held.value == value)
+        stamp = None if is_steady and measured and measured <= now else measured
+        if self._inbox.observe(tag, value, stamp) in _WORTH_REPEATING:
+            self._held[tag.name] = _LastValue(tag, value, now)
             self._losses.pop(tag.name, None)
         elif held:
             held.is_live = False

@@ -14,8 +14,9 @@ from milops_rt.transports.data_types import convert, datatype_for
 from milops_rt.transports.decoding.payloads import Rejected, decode
 from milops_rt.transports.setpoint_json import read_setpoint
 from milops_rt.transports.tag_map import HEARTBEAT, TagMap
+from milops_rt.transports.tag_writer import PLC_TIMEOUT_S
 
-HEARTBEAT_TIMEOUT = timedelta(seconds=60)
+HEARTBEAT_TIMEOUT = timedelta(seconds=PLC_TIMEOUT_S)
 
 
 class PlantTags:

@@ -1,5 +1,6 @@
 """Which transports a configuration asks for, joined so that the daemon sees one."""
 
+import math
 from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import Any
@@ -12,10 +13,13 @@ from milops_rt.runtime import Clock, race
 from milops_rt.site.model import Site
 from milops_rt.transports.channels import tag_name
 from milops_rt.transports.interface import Exchange, LinkState, Transport
+from milops_rt.transports.lease import FIRST_PLAN_S, LEASE_HEARTBEATS
 from milops_rt.transports.mqtt.connection import check_credentials
+from milops_rt.transports.mqtt.delivery import ECHO_WAIT_S
 from milops_rt.transports.mqtt.topics import TopicMap
 from milops_rt.transports.mqtt.transport import MqttTransport
 from milops_rt.transports.tag_map import HEARTBEAT, TagMap
+from milops_rt.transports.tag_writer import PLC_TIMEOUT_S
 
 log = structlog.get_logger()
 
@@ -86,7 +90,26 @@ def transport_cautions(site: Site) -> list[str]:
                 f"A PLC cannot tell when {message} has expired. Map {key}, or {HEARTBEAT}."
             )
         cautions += _unsent_choices(tags)
+        if HEARTBEAT in tags.outputs and (gap_s := longest_takeover_s(tags)) > PLC_TIMEOUT_S:
+            cautions.append(
+                f"While a standby takes over, the heartbeat can stand still for {gap_s:.0f} s, and "
+                f"the manual's PLC block waits {PLC_TIMEOUT_S:.0f} s. Let the PLCs wait longer, or "
+                f"shorten mqtt.keepalive_s and {tags.section}.heartbeat_s."
+            )
     return cautions
+
+
+def longest_takeover_s(tags: TagMap[Any]) -> float:
+    """From the old leader's last heartbeat to the new one's first."""
+    config = tags.site.config
+    lease_beat_s = config.opcua.heartbeat_s if config.opcua else math.inf
+    if config.uses_broker:  # its status lapses, the claim comes back, and any lease is waited out
+        lease_s = LEASE_HEARTBEATS * min(config.mqtt.keepalive_s, lease_beat_s)
+        election_s = lease_s + ECHO_WAIT_S + (lease_s if config.opcua else 0)
+    else:  # the count stands still for a lease, and the session's timeout is two more
+        election_s = (3 * LEASE_HEARTBEATS + 2) * lease_beat_s
+    plan_s = 1.2 * min(config.solver.time_limit_s, FIRST_PLAN_S)
+    return election_s + plan_s + 2 * float(getattr(config, tags.section).heartbeat_s)
 
 
 def _unsent_choices(tags: TagMap[Any]) -> Iterator[str]:

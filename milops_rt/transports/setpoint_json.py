@@ -28,6 +28,12 @@ def setpoint_json(site: Site, setpoint: Setpoint) -> dict[str, Any]:
     }
 
 
+def switching_rank(setpoint: Setpoint) -> int:
+    """Pumps stop, links close, links open, pumps start. A PLC that acts between two setpoints then
+    never runs both of two pumps that are swapped, nor a pump against a valve's last state."""
+    return 3 * setpoint.on if setpoint.kind == "pump" else 1 + setpoint.on
+
+
 def example_setpoints(site: Site) -> dict[str, tuple[dict[str, Any], ...]]:
     """Payloads for each setpoint's topic, with every field and over the whole of its range. They
     tell OPC UA and Sparkplug what can be mapped, and which data types will do."""

@@ -22,6 +22,7 @@ from milops_rt.transports.status import EXAMPLE_STATUS
 Entry = TypeVar("Entry", bound=Scaling)
 
 HEARTBEAT, LEASE, HANDOVER = "heartbeat", "lease", "handover"
+SWITCH_OF = {"speed": "on", "setting": "open"}
 _TIMES = ("valid_from", "valid_until")
 _LEAST_SCALE_TO_ROUND = 10
 
@@ -121,6 +122,10 @@ class TagMap(Generic[Entry]):
 
     def item(self, name: str) -> Channel | Output:
         return self.inputs.get(name) or self.outputs[name]
+
+    def has_switch(self, output: Output) -> bool:
+        """It is a speed or a setting, and another tag says whether it applies. Else 0 means off."""
+        return f"{output.message}/{SWITCH_OF.get(output.field or '')}" in self.outputs
 
     @property
     def undated(self) -> list[str]:

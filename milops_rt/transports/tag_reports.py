@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from typing import Any, Literal
 
 from milops_rt.site.model import Site
-from milops_rt.telemetry.checks import Telemetry
+from milops_rt.telemetry.checks import CLOCK_SKEW, Telemetry
 from milops_rt.telemetry.readings import Reading, Rejection
 from milops_rt.telemetry.tags import unit_of
 from milops_rt.transports.channels import Tag
@@ -22,7 +22,6 @@ _FINDINGS: dict[Rejection | None, tuple[TagState, str]] = {
     "bad_quality": ("unreadable", "Its quality is bad."),
 }
 _IMPLAUSIBLE: tuple[TagState, str] = ("unreadable", "Out of range. Check its unit and scale.")
-_IF_STEADY = " If it is only steady, add it to control.report_on_change."
 
 
 @dataclass(frozen=True)
@@ -50,13 +49,12 @@ class TagReports(dict[str, TagReport]):
             tag.name, tag.topic, tag.signal, tag.subject, required, state, value, detail
         )
 
-    def judge(self, tag: Tag, reading: Reading, now: datetime, if_stale: str = "") -> None:
+    def judge(self, tag: Tag, reading: Reading, now: datetime) -> None:
         """By the controller's own checks, so that a tag seen here is one that it would use."""
         value = reading.value / unit_of(self._site.network.units, tag.signal)[1]
         age_s = (now - (reading.time or now)).total_seconds()
         state, detail = _FINDINGS.get(self._telemetry.accept(reading, now), _IMPLAUSIBLE)
-        detail = detail.format(seconds=abs(age_s)) + (if_stale if state == "stale" else "")
-        self.note(tag, state, detail, value if reading.good else None)
+        self.note(tag, state, detail.format(seconds=abs(age_s)), value if reading.good else None)
 
     def note_unusable(self, tags: TagMap[Any], name: str, why: str) -> None:
         self[name] = TagReport(
@@ -77,6 +75,7 @@ class TagReports(dict[str, TagReport]):
             number = 0.0 if value is None else in_si(tag, value)
         except Rejected as rejected:
             return self.note(tag, "unreadable", f"Rejected: {rejected}.")
-        time = measured if measured and not tag.is_switch else now
-        reading = Reading(tag.signal, tag.subject, number, time, good=value is not None)
-        self.judge(tag, reading, now, _IF_STEADY)
+        self.judge(tag, Reading(tag.signal, tag.subject, number, now, good=value is not None), now)
+        if measured and measured - now > CLOCK_SKEW:
+            ahead = f" Its source's clock is {(measured - now).total_seconds():.0f} s ahead."
+            self[name] = replace(self[name], detail=self[name].detail + ahead)

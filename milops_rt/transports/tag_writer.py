@@ -4,22 +4,25 @@ import asyncio
 import itertools
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import datetime
 from typing import Any, Protocol
 
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.runtime import Clock, race, rest
 from milops_rt.transports.channels import tag_name
 from milops_rt.transports.interface import Exchange, Fault, Publication
-from milops_rt.transports.setpoint_json import setpoint_json
-from milops_rt.transports.tag_map import HEARTBEAT, Output, TagMap
+from milops_rt.transports.setpoint_json import setpoint_json, switching_rank
+from milops_rt.transports.tag_map import HEARTBEAT, SWITCH_OF, Output, TagMap
 
 _LOOK_EVERY_S = 0.5
 _RETRY_S = 5.0
 _REPEAT_S = 30.0
 """A PLC behind the server may have restarted unseen."""
-_ORDER = {"on": 1, "open": 1, "valid_until": 2}
-"""A pump has its speed before it starts, and nothing is made valid until it is whole."""
+_FIRST, _LAST = -1, 4
+"""Stages of writing, on either side of each `switching_rank`."""
+PLC_TIMEOUT_S = 90.0
+"""How long the manual's function block waits for a heartbeat."""
 _HELD = (
     "the heartbeat is held back, since nothing else can tell a PLC that {0} has ended. "
     "Map {0}/valid_until, so that the others stay under control while it is not."
@@ -100,10 +103,11 @@ class TagWriter:
         payloads = {
             tag_name(s.kind, s.subject): setpoint_json(self._tags.site, s) for s in setpoints
         }
-        values = self._values(payloads)
+        stages = dict(stage for setpoint in setpoints for stage in self._stages(setpoint))
+        values = {name: value for name, value in self._values(payloads).items() if name in stages}
         refused = {n: why for n, v in values.items() if (why := self._plant.refusal(n, v))}
-        names = sorted(values, key=self._stage)
-        for _, stage in itertools.groupby(names, lambda n: self._plant.is_atomic or self._stage(n)):
+        names = sorted(values, key=stages.__getitem__)
+        for _, stage in itertools.groupby(names, lambda n: self._plant.is_atomic or stages[n]):
             if due := {n: values[n] for n in stage if self._may_write(n, values[n], refused)}:
                 refused |= await self._plant.write(due)
         if publication is not self._exchange.current():
@@ -120,8 +124,17 @@ class TagWriter:
             self._exchange.confirm(publication, len(payloads.keys() & self._by_message.keys()))
         return not refused
 
-    def _stage(self, name: str) -> int:
-        return _ORDER.get(self._tags.outputs[name].field or "", 0)
+    def _stages(self, setpoint: Setpoint) -> Iterator[tuple[str, int]]:
+        """A PLC may scan between any two writes. So a pump has its speed before it starts, keeps
+        it when it stops, and nothing is made valid until it is whole."""
+        for output in self._by_message.get(tag_name(setpoint.kind, setpoint.subject), ()):
+            if self._tags.has_switch(output):
+                if setpoint.on:
+                    yield output.name, _FIRST
+            elif output.field in (None, *SWITCH_OF, *SWITCH_OF.values()):
+                yield output.name, switching_rank(setpoint)
+            else:
+                yield output.name, _LAST if output.field == "valid_until" else _FIRST
 
     def _may_write(self, name: str, value: Any, refused: Mapping[str, str]) -> bool:
         """A part of a setpoint is not sent without the rest, but for an order to stop a pump."""

@@ -1,4 +1,4 @@
-"""Accepting HTTP connections, so that idle ones cannot use up the descriptors that control needs."""
+"""Accepting HTTP connections, so that idle ones cannot take the descriptors that control needs."""
 
 import asyncio
 import contextlib

@@ -111,6 +111,33 @@ def test_a_healed_partition_brings_no_word_from_the_old_leader_and_it_learns_wha
     }
 
 
+def test_an_order_that_the_leader_missed_is_kept_and_is_an_alarm_until_it_is_sent_again(
+    broker, scada, connect_scada, start_daemon, tmp_path
+):
+    old = start_daemon(broker)
+    scada.first_plan()
+    order(scada, "P1", "unavailable", minutes=600)
+    old.stop()
+    broker.stop()  # and with it the retained handover
+    scada = connect_scada(broker.start())
+
+    new = start_daemon(broker, folder=tmp_path / "new", at=at("06:20"))
+    scada.first_plan()
+    old = start_daemon(broker, at=at("06:20"))
+    message = old.wait_for_log("alarm_raised", alarm="order_missed", id="pump P1")["message"]
+    assert '"unavailable"' in message and old.metric("overrides_active") == 1
+    assert new.metric("overrides_active") == 0
+
+    order(scada, "P1", "unavailable", minutes=600)
+    old.wait_for_log("alarm_cleared", alarm="order_missed")
+    old.stop()
+    scada.send("pump/P1/override", "auto")
+    scada.wait("status", overrides=[])
+    old = start_daemon(broker, at=at("06:21"))  # an order that was ended is not one that was missed
+    wait_for(lambda: old.metric("overrides_active") == 0)
+    assert old.metric("alarms", name="order_missed") is None
+
+
 class _Store:
     fault = None
 

@@ -32,9 +32,12 @@ async function start({ port, folder, tags, spareNamespaces = 0, users = {} }) {
   await server.start();
 }
 
-function add(namespace, folder, name, { type, value, writable, refuses }) {
+function add(namespace, folder, name, { type, value, writable, refuses, range }) {
   const access = writable ? "CurrentRead | CurrentWrite" : "CurrentRead";
-  const variable = namespace.addVariable({
+  const variable = namespace[range ? "addAnalogDataItem" : "addVariable"]({
+    engineeringUnits: opcua.standardUnits.percent,
+    engineeringUnitsRange: range && { low: range[0], high: range[1] },
+    instrumentRange: range && { low: range[0], high: range[1] },
     componentOf: folder,
     browseName: name,
     nodeId: `s=${name}`,
@@ -66,6 +69,8 @@ function set({ values, time, status = "Good" }) {
 serve({
   start,
   set,
+  // Without declaring it, as a server does whose stack has a limit of its own.
+  limitTexts: ({ bytes }) => (require("node-opcua-binary-stream").BinaryStream.maxStringLength = bytes),
   stop: () => server.shutdown(0),
   churn: ({ values }) => churn(values, (moved) => set({ values: moved })),
 });

@@ -37,7 +37,8 @@ function start({ port, tags }) {
     });
     const plain = (value) => (value?.toNumber ? value.toNumber() : value);
     for (const { name, value, type } of taken) emit({ written: name, value: plain(value), type });
-    set({ values: Object.fromEntries(taken.map(({ name, value }) => [name, value])) });
+    const echoed = taken.filter(({ name }) => !metrics.get(name).mute);
+    set({ values: Object.fromEntries(echoed.map(({ name, value }) => [name, value])) });
   });
 }
 
@@ -54,4 +55,11 @@ function set({ values, time: measured, isHistorical, compress, skip }) {
   }
 }
 
-serve({ start, set, churn: ({ values }) => churn(values, (moved) => set({ values: moved })) });
+// The will that Tahu's Python library has, up to 1.0.0: its bdSeq is one less than the birth's.
+function die({ bdSeq }) {
+  const death = { metrics: [{ name: "bdSeq", type: "UInt64", value: bdSeq }] };
+  client.removeAllListeners("ncmd").removeAllListeners("dcmd");
+  client.client.publish("spBv1.0/water/NDEATH/works", Buffer.from(client.encodePayload(death)));
+}
+
+serve({ start, set, die, churn: ({ values }) => churn(values, (moved) => set({ values: moved })) });

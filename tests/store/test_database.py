@@ -1,4 +1,5 @@
 import random
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -8,7 +9,10 @@ from datetime import timedelta
 
 import pytest
 
+from milops_rt.daemon.components import assemble
+from milops_rt.daemon.service import ControlService
 from milops_rt.errors import InputError
+from milops_rt.runtime import SteppedClock
 from milops_rt.store.database import Store
 from milops_rt.store.folder import state_dir
 from milops_rt.store.history import (
@@ -17,6 +21,9 @@ from milops_rt.store.history import (
     recorded_prices,
     recorded_readings,
 )
+from milops_rt.store.schema import pack
+from milops_rt.transports.channels import Channels
+from milops_rt.transports.interface import LinkState
 from tests.support.control_rig import MIDNIGHT, Rig, speeds
 
 DECIDING_FOR_EVER = """
@@ -126,6 +133,77 @@ def test_a_damaged_file_is_set_aside_and_control_goes_on(site, tmp_path, damage)
     (aside,) = tmp_path.glob("*.damaged-*[0-9]")
     assert aside.read_bytes() == damaged
     assert count(tmp_path, "decisions") == 2
+
+
+def spoil_the_log(folder):
+    log = bytearray((folder / "state.sqlite-wal").read_bytes())
+    log[len(log) * 3 // 4] ^= 0xFF
+    (folder / "state.sqlite-wal").write_bytes(log)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        spoil_the_log,
+        lambda folder: (folder / "state.sqlite-wal").unlink(),
+        lambda folder: (folder / "state.sqlite").write_bytes(b""),
+        lambda folder: (folder / "state.sqlite").unlink(),
+        lambda folder: [file.write_bytes(b"junk" * 999) for file in folder.glob("state.sqlite*")],
+    ],
+    ids=["damaged log", "lost log", "emptied", "deleted", "overwritten"],
+)
+def test_lost_writes_are_an_alarm_and_the_last_good_copy_keeps_the_pump_barred(
+    site, tmp_path, damage
+):
+    with Store(tmp_path / "live") as store:
+        rig = Rig(site, store=store)
+        rig.start()
+        rig.wait(seconds=1).order("unavailable", "P1", minutes=600)
+        folder = shutil.copytree(tmp_path / "live", tmp_path / "after a power cut")
+    (folder / "state.sqlite-shm").unlink()
+    damage(folder)
+    with Store(folder) as store:
+        rig = Rig(site, store=store, now=rig.now)
+        assert "last good copy" in store.fault and ("store_failed", "") in rig.alarms
+        assert speeds(rig.start())["P1"] == 0
+    with Store(folder) as store:
+        assert store.fault is None and Rig(site, store=store).overview.overrides
+
+
+def test_an_empty_file_with_no_copy_is_not_taken_for_a_new_site(tmp_path):
+    (tmp_path / "state.sqlite").touch()
+    with Store(tmp_path) as store:
+        assert "it is empty" in store.fault and "orders" in store.fault
+
+
+def test_a_copy_that_is_damaged_or_that_an_earlier_release_has_outrun_is_not_used(site, tmp_path):
+    with Store(tmp_path) as store:
+        (rig := Rig(site, store=store)).order("off", "P1", minutes=600)
+    unordered = pack(Rig(site).controller.export_state())
+    with closing(sqlite3.connect(store.path)) as connection, connection:
+        connection.execute("UPDATE state SET time = time + 1, state = ?", (unordered,))
+    for _ in range(2):
+        with Store(tmp_path) as store:
+            assert store.fault is None
+            assert not Rig(site, store=store, now=rig.now).overview.overrides
+        (tmp_path / "state.last-good").write_bytes(b"junk")
+
+
+def test_an_order_that_cannot_be_stored_is_obeyed_but_not_answered_as_accepted(
+    site, tmp_path, capsys
+):
+    components, link = assemble(site), LinkState(True, True)
+    with components.planner, Store(tmp_path) as store:
+        service = ControlService(components, store, SteppedClock(MIDNIGHT), link=lambda: link)
+        order = b'{"action": "off", "minutes": 60}'
+        service.inbox.receive([Channels(site).channel("pump/P1/override")], order)
+        with full_disk():
+            service.inbox.serve_requests()
+        status = service.status()
+        service.controller.flush()
+    assert not status["last_order"]["accepted"] and status["overrides"]
+    assert "a restart would lose it" in status["last_order"]["detail"]
+    assert count(tmp_path, "orders") == 1
 
 
 def test_a_full_disk_does_not_stop_control_and_the_store_recovers(site, tmp_path, capsys):

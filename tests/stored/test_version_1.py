@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from milops_rt.daemon.backup import restore
 from milops_rt.simulation.imperfections import Imperfections
 from milops_rt.simulation.replay import replay
 from milops_rt.site.binding import load_site
@@ -35,6 +36,15 @@ def test_its_readings_and_decisions_are_read_and_made_again(folder):
     assert len(recorded_readings(folder, "level")) == 17
     assert len(latest_decisions(folder, 10)) == 3
     assert rerun(recorded_decision(folder, "20270104T010000Z-2")).choice.source == "optimised"
+
+
+def test_a_backup_is_restored(folder, tmp_path):
+    site = load_site(folder / "site.toml", [f"state.dir='{tmp_path / 'state'}'"])
+    restore(site, Path(__file__).parent / "v1-backup.zip")
+    with Store(tmp_path / "state") as store:
+        rig = Rig(site, store=store, now=latest_decisions(tmp_path / "state", 1)[0].time)
+        assert store.fault is None
+        assert rig.overview.levels["tank"].level_m == pytest.approx(2, abs=0.01)
 
 
 def test_a_replay_goes_on_from_its_progress(folder):

@@ -59,5 +59,6 @@ class PeerLoop:
         peer, until = self._peer, start + _HOUR
         for pump in ("P1", "P2"):
             wait_for(lambda tag=f"{pump}.ValidUntil": until.timestamp() in peer.written(tag))
-            on, speed = peer.written(f"{pump}.RunCmd")[-1], peer.written(f"{pump}.SpeedSP")[-1]
+            on = peer.written(f"{pump}.RunCmd")[-1]
+            speed = peer.written(f"{pump}.SpeedSP")[-1] if on else 0.0
             self.plant.apply([Setpoint("pump", pump, on, speed, start, until, "", "optimised")])

@@ -53,7 +53,7 @@ def declared(mapping):
     }
 
 
-def make_certificate(folder, name, uri):
+def make_certificate(folder, name, uri, constraints=1):
     """NAME.pem and NAME.key, valid on the tests' clocks as well as the real one."""
     key = rsa.generate_private_key(65537, 2048)
     subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
@@ -67,6 +67,7 @@ def make_certificate(folder, name, uri):
         x509.BasicConstraints(False, None),
     ):
         builder = builder.add_extension(extension, critical=False)
+    builder._extensions += builder._extensions[-1:] * (constraints - 1)
     pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
     (folder / f"{name}.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(pem))
     (folder / f"{name}.key").write_bytes(

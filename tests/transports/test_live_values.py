@@ -20,10 +20,11 @@ class Rig:
         self.clock, self.orders, self.lost = SteppedClock(NOON), [], []
         self.telemetry, self.channel = Telemetry(site, {}), Channels(site).channel
         self.values = LiveValues(self, self.clock, site.config.control.max_age_s)
-        self.lose = self.lost.append
+        self.lose, self.stamps = self.lost.append, []
 
-    def observe(self, tag, value, measured):
-        reading = Reading(tag.signal, tag.subject, value, measured)
+    def observe(self, tag, value, stamp=None):
+        self.stamps += [(stamp - NOON) / MINUTE] if stamp else []
+        reading = Reading(tag.signal, tag.subject, value, self.clock.now())
         return self.telemetry.accept(reading, self.clock.now())
 
     def receive(self, _channels, payload):
@@ -62,18 +63,23 @@ async def test_a_steady_value_stays_current_until_its_source_is_lost(rig):
     assert rig.fresh(LEVEL) == 2.51
 
 
-def test_on_connection_an_old_switch_is_taken_and_an_old_level_is_not(rig):
+def test_on_connection_a_steady_value_is_taken_whatever_its_age(rig):
     rig.take(STATUS, 1, -600, first=True)
     rig.take(LEVEL, 2.5, -600, first=True)
-    assert (rig.fresh(STATUS), rig.fresh(LEVEL)) == (1, None)
+    assert (rig.fresh(STATUS), rig.fresh(LEVEL), rig.stamps) == (1, 2.5, [])
 
 
 def test_a_value_is_not_lost_behind_a_repeat_from_before_a_restart(rig):
-    rig.observe(rig.channel(LEVEL), 2.5, NOON - MINUTE)
+    rig.observe(rig.channel(LEVEL), 2.5)
     rig.take(LEVEL, 2.52, -2, first=True)
     assert rig.fresh(LEVEL) == 2.52
-    rig.take(LEVEL, 2.4, -5)  # truly out of order
-    assert rig.fresh(LEVEL) == 2.52
+
+
+def test_a_change_is_the_present_value_and_its_stamp_only_tests_the_clock(rig):
+    for value, minutes in ((2.5, 1.5), (2.52, -25), (2.4, -30)):
+        rig.take(LEVEL, value, minutes)
+        assert rig.fresh(LEVEL) == value
+    assert rig.stamps == [1.5, -25, -30]
 
 
 def test_an_order_acts_once_and_only_if_it_is_new(rig):

@@ -18,6 +18,7 @@ from milops_rt.transports.mqtt.delivery import ECHO_WAIT_S, Delivery, Receipt
 from milops_rt.transports.mqtt.encoding import setpoint_message, status_message
 from milops_rt.transports.mqtt.leadership import Leadership
 from milops_rt.transports.mqtt.topics import TopicMap
+from milops_rt.transports.setpoint_json import switching_rank
 
 _LOOK_EVERY_S = 0.5
 _RETRY_S = 2.0
@@ -112,7 +113,8 @@ class Commander:
             self._setpoints_due.set()
             return False
         site, topics = self._setting.site, self._setting.topics
-        messages = [setpoint_message(site, topics, setpoint) for setpoint in publication.setpoints]
+        setpoints = sorted(publication.setpoints, key=switching_rank)
+        messages = [setpoint_message(site, topics, setpoint) for setpoint in setpoints]
         if publication.plan:
             self._bulk.offer(publication.plan)
         outcomes = await asyncio.gather(*(self._delivery.send(self._client, m) for m in messages))

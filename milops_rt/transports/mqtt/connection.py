@@ -20,7 +20,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from milops_rt.config.mqtt import MqttConfig
 from milops_rt.config.secrets import MQTT_PASSWORD, load_certificate
 from milops_rt.errors import InputError
-from milops_rt.runtime import Backoff, honour_cancel, race, rest
+from milops_rt.runtime import Backoff, honour_cancel, race, rest, run_loop
 from milops_rt.site.model import Site
 
 T = TypeVar("T")
@@ -261,6 +261,6 @@ def listen_for(
 
     check_credentials(site.config.mqtt, site.source)
     try:
-        asyncio.run(listen())
+        run_loop(listen())
     except aiomqtt.MqttError as error:
         raise InputError(f"{site.source}: {explain_failure(site.config.mqtt, error)}") from None

@@ -1,5 +1,6 @@
 """The certificates, keys and login of an OPC UA connection."""
 
+import contextlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -7,6 +8,7 @@ from typing import TypeVar
 from asyncua import Client, ua
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 
@@ -50,9 +52,10 @@ def check_credentials(config: OpcUaConfig, source: str) -> None:
 def read_certificate(path: Path, setting: str) -> x509.Certificate:
     pem, der = x509.load_pem_x509_certificate, x509.load_der_x509_certificate
     certificate = _read(path, setting, "a certificate", pem, der)
-    if not hasattr(certificate.public_key(), "encrypt"):
-        raise InputError(f"{setting}: {path} has no RSA key, which Basic256Sha256 needs.")
-    return certificate
+    with contextlib.suppress(ValueError, UnsupportedAlgorithm):
+        if hasattr(certificate.public_key(), "encrypt"):
+            return certificate
+    raise InputError(f"{setting}: {path} has no RSA key, which Basic256Sha256 needs.")
 
 
 def read_key(path: Path, setting: str, certificate: x509.Certificate) -> RSAPrivateKey:
@@ -70,7 +73,15 @@ def read_key(path: Path, setting: str, certificate: x509.Certificate) -> RSAPriv
 
 def application_uri(certificate: x509.Certificate, setting: str) -> str:
     """A peer refuses a certificate that does not name the application which shows it."""
-    for extension in certificate.extensions:
+    try:
+        extensions = certificate.extensions
+    except (x509.DuplicateExtension, x509.UnsupportedGeneralNameType, ValueError) as error:
+        raise InputError(
+            f"{setting}: the certificate's extensions are not valid ({error}). OpenSSL 1.1.1 "
+            "writes an extension twice if both its configuration and -addext give it. Make a new "
+            "certificate with the command in docs/scada.md."
+        ) from None
+    for extension in extensions:
         if isinstance(names := extension.value, x509.SubjectAlternativeName):
             for uri in names.get_values_for_type(x509.UniformResourceIdentifier):
                 return uri
@@ -94,6 +105,6 @@ def _read(
         return pem(data) if b"-----BEGIN" in data else der(data)
     except OSError as error:
         cause = error.strerror
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion):
         cause = f"it is not {what}"
     raise InputError(f"{setting}: cannot use {path}: {cause}. Give {what} as PEM or DER.")

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import socket
 import struct
+import sys
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -74,6 +75,8 @@ class Session:
         self._client, self._server = client, client.uaclient
         self.namespaces: list[str] = []
         self._at_once = dict.fromkeys((_READ, _WRITE, _BROWSE, _MONITOR), _MOST_AT_ONCE)
+        self.longest_text_bytes: int | None = None
+        """The server's limit on a String, if it declares one."""
         self._subscription = 0
         self._receivers: list[Callable[[NodeValue], None]] = []
         self._sequence: int | None = None
@@ -91,6 +94,10 @@ class Session:
         limits = await self.read([ua.NodeId(getattr(ua.ObjectIds, prefix + n)) for n in names])
         for name, limit in zip(names, limits, strict=True):
             self._at_once[name] = min(limit.value or _MOST_AT_ONCE, _MOST_AT_ONCE)
+        (text,) = await self.read(
+            [ua.NodeId(ua.ObjectIds.Server_ServerCapabilities_MaxStringLength)]
+        )
+        self.longest_text_bytes = text.value or None
 
     async def read_namespaces(self) -> None:
         """Their indexes can differ after each restart of the server."""
@@ -144,6 +151,17 @@ class Session:
             for node in nodes
         ]
         return await self._in_batches(_BROWSE, asked, self._browse)
+
+    async def ranges(self, nodes: Sequence[ua.NodeId]) -> list[list[tuple[float, float]]]:
+        """What each node declares, as an AnalogItem does."""
+        found = []
+        for children in await self.children(nodes):
+            own = [
+                c.NodeId for c in children if c.BrowseName.Name in ("EURange", "InstrumentRange")
+            ]
+            limits = [read.value for read in await self.read(own)]
+            found.append([(r.Low, r.High) for r in limits if r and r.Low < r.High])
+        return found
 
     async def subscribe(self, interval_s: float) -> None:
         keep_alive = max(round(_KEEP_ALIVE_S / interval_s), 1)
@@ -303,7 +321,7 @@ async def _connect(client: Client) -> None:
 def _reset(link: Any) -> None:
     """Drop what has not been sent, so that no write arrives late when a partition heals."""
     with contextlib.suppress(OSError, AttributeError):
-        linger = struct.pack("ii", 1, 0)
+        linger = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
         link.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
     if link:
         link.abort()

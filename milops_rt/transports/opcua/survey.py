@@ -1,6 +1,5 @@
 """Looking at a server without writing to it, for `check` and `tags`."""
 
-import asyncio
 import base64
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
@@ -8,29 +7,57 @@ from urllib.parse import quote
 
 from asyncua import ua
 
+from milops_rt.config.opcua import NodeConfig
 from milops_rt.errors import InputError
+from milops_rt.runtime import run_loop
 from milops_rt.site.model import Site
 from milops_rt.telemetry.tag_guessing import quoted
 from milops_rt.transports.opcua.failures import explain_failure
 from milops_rt.transports.opcua.nodes import find_variables, node_map
-from milops_rt.transports.opcua.session import FAILURES, Session, open_session
+from milops_rt.transports.opcua.session import FAILURES, Session, Variable, open_session
+from milops_rt.transports.tag_map import SWITCH_OF, TagMap
 from milops_rt.transports.tag_proposal import Offered
 from milops_rt.transports.tag_reports import TagReport, TagReports
 
 T = TypeVar("T")
 _MOST_NODES = 200_000
+_ROUNDING = 1e-6
 
 
 def check_nodes(site: Site) -> list[TagReport]:
     """Raises InputError if the server cannot be reached."""
     tags, reports = node_map(site), TagReports(site)
-    for name, found in _ask(site, lambda s: find_variables(s, tags, tags.entries)).items():
+    for name, found in _ask(site, lambda session: _examine(session, tags)).items():
         if isinstance(found, str):
             reports.note_unusable(tags, name, found)
         else:
             value = None if found.sample.fault else found.sample.value
             reports.note_usable(tags, name, found.datatype, value, found.sample.measured)
     return list(reports.values())
+
+
+async def _examine(session: Session, tags: TagMap[NodeConfig]) -> dict[str, Variable | str]:
+    """Not every server enforces a range, so the daemon itself goes by the answer to each write."""
+    found = await find_variables(session, tags, tags.entries)
+    amounts = {
+        name: variable.node
+        for name, output in tags.outputs.items()
+        if output.field in SWITCH_OF and isinstance(variable := found[name], Variable)
+    }
+    for name, ranges in zip(amounts, await session.ranges([*amounts.values()]), strict=True):
+        output = tags.outputs[name]
+        sent = [output.value(example) for example in output.examples]
+        for low, high in ranges:
+            limit = f"its range is {low:g} to {high:g}"
+            if min(sent) < low - _ROUNDING or max(sent) > high + _ROUNDING:
+                found[name] = (
+                    f"{limit}, and it would be sent {min(sent):g} to {max(sent):g}. "
+                    "Check its scale and the configured limits, or widen the range at the server"
+                )
+            elif not (tags.has_switch(output) or low <= 0 <= high):
+                switch = f"{output.message}/{SWITCH_OF[output.field or '']}"
+                found[name] = f"{limit}, so it cannot be sent 0 for off. Map {switch} as well"
+    return found
 
 
 def browse_nodes(site: Site) -> list[Offered]:
@@ -48,7 +75,7 @@ def _ask(site: Site, question: Callable[[Session], Awaitable[T]]) -> T:
         except FAILURES as error:
             raise InputError(f"{site.source}: {await explain_failure(config, error)}") from None
 
-    return asyncio.run(ask())
+    return run_loop(ask())
 
 
 async def _browse(session: Session) -> list[Offered]:

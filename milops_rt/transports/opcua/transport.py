@@ -12,7 +12,7 @@ from milops_rt.logs import RateLimitedLog
 from milops_rt.runtime import Backoff, Clock, honour_cancel, race, rest
 from milops_rt.site.model import Site
 from milops_rt.transports.data_types import WrongType
-from milops_rt.transports.handover import Handover
+from milops_rt.transports.handover import LIMIT_BYTES, Handover
 from milops_rt.transports.interface import Exchange, Fault, LinkState
 from milops_rt.transports.lease import LEASE_HEARTBEATS, Lease
 from milops_rt.transports.live_values import LiveValues
@@ -30,6 +30,9 @@ _RETRY_TAGS_S = 5.0
 _LOOK_EVERY_S = 0.1
 _UNLEASED_S = 3
 """Leases that may pass without one, before that is an alarm."""
+_HANDOVER_BYTES = 60_000
+"""Many servers take 65,535, whatever they declare."""
+_SHORT_BYTES = 1000
 _NO_BROKER = (
     "nothing is written to the OPC UA server until the broker confirms that this controller is in "
     "charge. Mend the broker; or, if the site has none, remove the [mqtt] table."
@@ -38,6 +41,29 @@ _NO_NODE = (
     "nothing is written to the OPC UA server until this controller holds opcua.tags.lease. "
     "Check that the node keeps what is written to it, and that nothing else writes it."
 )
+
+
+class TextLimit:
+    """The longest String that the server takes. Over it, many end the session without a word."""
+
+    def __init__(self) -> None:
+        self.limit_bytes = LIMIT_BYTES
+        self._taken_bytes, self._on_trial_bytes = _SHORT_BYTES, 0
+
+    def note_declared(self, limit_bytes: int | None) -> None:
+        self.limit_bytes = min(self.limit_bytes, limit_bytes or LIMIT_BYTES)
+
+    def note_sent(self, size_bytes: int) -> None:
+        self._on_trial_bytes = max(self._on_trial_bytes, size_bytes)
+
+    def note_answered(self, size_bytes: int) -> None:
+        self._taken_bytes = max(self._taken_bytes, size_bytes)
+
+    def note_failure(self) -> None:
+        """A text that was on its way, and longer than any that has been answered, is blamed."""
+        if self._on_trial_bytes > self._taken_bytes:
+            self.limit_bytes = max(self._taken_bytes, self._on_trial_bytes // 2)
+        self._on_trial_bytes = 0
 
 
 class OpcUaTransport:
@@ -58,6 +84,7 @@ class OpcUaTransport:
         self._variables: dict[str, Variable] = {}
         self._unusable: dict[str, str] = {}
         self._handed_over: Handover | None = None
+        self._texts, self._handing_over = TextLimit(), asyncio.Lock()
         self._failure: str | None = None
         self._may_decide, self._leased_at_s = False, time.monotonic()
         self._renew, self._log = asyncio.Event(), RateLimitedLog()
@@ -86,6 +113,7 @@ class OpcUaTransport:
         self._lose_all()
         self._tags, self._config = node_map(site), _config(site)
         self._variables, self._unusable, self._writer = {}, {}, None
+        self._texts = TextLimit()
         self._values.reconfigure(site.config.control.max_age_s)
         self._renew.set()
 
@@ -96,9 +124,14 @@ class OpcUaTransport:
         if name not in self._variables:
             return "it is not usable"
         try:
-            self._tags.outputs[name].typed(value, self._variables[name].datatype)
+            typed = self._tags.outputs[name].typed(value, self._variables[name].datatype)
         except WrongType as error:
             return str(error)
+        if (size_bytes := _text_bytes(typed)) > self._texts.limit_bytes:
+            return (
+                f"its text takes {size_bytes} bytes, and the server seems to take only "
+                f"{self._texts.limit_bytes}. Raise the server's limit on a String, and then reload"
+            )
         return None
 
     async def write(self, values: Mapping[str, Any]) -> dict[str, str]:
@@ -127,6 +160,7 @@ class OpcUaTransport:
                 if not isinstance(error, FAILURES):
                     self._log.warning("bug", "opcua_failed", exc_info=True)
                 self._lose_all()
+                self._texts.note_failure()
                 self._failure = await explain_failure(self._config, error)
                 self._log.warning(self._failure[:300], "opcua_unreachable", detail=self._failure)
                 await rest(self._renew, backoff.next_delay_s(time.monotonic() - began_s))
@@ -134,6 +168,7 @@ class OpcUaTransport:
     async def _connect(self) -> None:
         async with open_session(self._config) as session:
             try:
+                self._texts.note_declared(session.longest_text_bytes)
                 await session.subscribe(self._config.sampling_s)
                 await self._attach(session, list(self._tags.entries))
                 self._session, self._failure, self._handed_over = session, None, None
@@ -243,12 +278,20 @@ class OpcUaTransport:
 
     async def _hand_over(self) -> None:
         """A failure is only logged: it matters to a standby alone, which raises the alarm."""
-        handover = self._exchange.handover()
-        if handover in (None, self._handed_over) or HANDOVER not in self._variables:
-            return
-        self._handed_over = handover
-        if handover and (refused := await self._write({HANDOVER: handover.text})):
-            detail = self._tags.describe(HANDOVER, refused[HANDOVER])
+        async with self._handing_over:
+            handover = self._exchange.handover()
+            if not handover or handover is self._handed_over or HANDOVER not in self._variables:
+                return
+            limit_bytes = min(self._texts.limit_bytes, _HANDOVER_BYTES)
+            text = (await asyncio.to_thread(handover.cut_to, limit_bytes)).text
+            if not self._may_command:
+                return
+            self._handed_over = handover
+            why = self.refusal(HANDOVER, text) or (await self._write({HANDOVER: text})).get(
+                HANDOVER
+            )
+        if why:
+            detail = self._tags.describe(HANDOVER, why)
             self._log.warning(HANDOVER, "handover_refused", detail=detail)
 
     async def _write(self, values: Mapping[str, Any]) -> dict[str, str]:
@@ -259,8 +302,14 @@ class OpcUaTransport:
             (variables[name], outputs[name].typed(value, variables[name].datatype))
             for name, value in values.items()
         ]
+        self._texts.note_sent(size_bytes := max(_text_bytes(value) for _, value in typed))
         answers = await self._session.write(typed)
+        self._texts.note_answered(size_bytes)
         return {name: why for name, why in zip(values, answers, strict=True) if why}
+
+
+def _text_bytes(value: Any) -> int:
+    return len(value.encode(errors="replace")) if isinstance(value, str) else 0
 
 
 def _config(site: Site) -> OpcUaConfig:

@@ -50,12 +50,12 @@ class EdgeNode:
         node: Publisher,
         values: Callable[[], Values],
         on_command: Callable[[Publisher, str, Any], None],
-        bd_seqs: Iterator[int] | None = None,
+        next_bd_seq: Callable[[], int] | None = None,
     ) -> None:
-        """`bd_seqs` lets the count of its connections go on from an earlier node's."""
+        """`next_bd_seq` lets the count of its connections go on from an earlier node's."""
         self.config, self.node = config, node
         self._values, self._on_command = values, on_command
-        self._bd_seqs = bd_seqs or sequence_numbers()
+        self._next_bd_seq = next_bd_seq or itertools.count().__next__
         self._seqs = sequence_numbers()
         self._sent: Values = {}
         self._changed, self._log = asyncio.Event(), RateLimitedLog()
@@ -66,13 +66,14 @@ class EdgeNode:
 
     async def run(self) -> None:
         """Until cancelled, and then it publishes its death."""
-        await keep_connected(lambda: self._live(next(self._bd_seqs)), self._on_failure)
+        await keep_connected(self._live, self._on_failure)
 
     def _on_failure(self, error: Exception) -> None:
         self.failure = explain_failure(self.config, error)
         self._log.warning("lost", "edge_node_lost", node=str(self.node), detail=self.failure)
 
-    async def _live(self, bd_seq: int) -> None:
+    async def _live(self) -> None:
+        bd_seq = self._next_bd_seq() % SEQUENCE_LENGTH
         node, death = self.node, encode(Payload((Metric(BD_SEQ, "Int64", bd_seq),)))
         # One identifier for the node, so that its last life has ended before this one is born.
         identifier = f"{self.config.client_id or 'milops'}-{node.group}-{node.node}"

@@ -22,13 +22,17 @@ class Declared:
     value: Any = None
     """The newest; None while it is null or of bad quality."""
     time: datetime | None = None
+    field: str | None = None
+    """That of the payload in which the node has sent its value."""
 
     def command(self, value: Any, time_ms: int) -> Metric:
         """With its name as well as its alias, which a birth that we missed may have reused."""
         metric = None
         for step in reversed(self.path):
             content = Template(step.value.reference, (metric,)) if metric else value
-            metric = Metric(step.name, step.datatype, content, time_ms, step.alias)
+            metric = Metric(
+                step.name, step.datatype, content, time_ms, step.alias, field=self.field
+            )
         assert metric
         return metric
 
@@ -55,6 +59,7 @@ class _Session:
     seq: int | None
     births: dict[Publisher, _Birth] = field(default_factory=dict)
     has_gap: bool = False
+    may_be_dead: bool = False
 
 
 class Host:
@@ -73,27 +78,35 @@ class Host:
     def sources(self) -> list[Publisher]:
         return [source for session in self._sessions.values() for source in session.births]
 
-    def has_gap(self, source: Publisher) -> bool:
-        """A message was missed since the birth, so a value may have changed unseen."""
-        return bool((session := self._sessions.get(source.edge_node)) and session.has_gap)
+    def is_doubtful(self, source: Publisher) -> bool:
+        """A message was missed or the node may have died, so a value may have changed unseen."""
+        session = self._sessions.get(source.edge_node)
+        return bool(session and (session.has_gap or session.may_be_dead))
+
+    @property
+    def maybe_dead(self) -> set[Publisher]:
+        """The nodes that have been silent since a death with another life's bdSeq."""
+        return {node for node, session in self._sessions.items() if session.may_be_dead}
 
     def forget_all(self) -> None:
         """The host has lost its broker."""
         for node in list(self._sessions):
-            self._end(node)
+            self.forget(node)
 
     def receive(self, source: Publisher, verb: str, payload: Payload) -> None:
         node = source.edge_node
         session = self._sessions.get(node)
         if source == node and verb == "BIRTH":
-            self._end(node)
+            self.forget(node)
             self.rebirths_wanted.discard(node)
             self._sessions[node] = session = _Session(_bd_seq(payload), payload.seq)
             self._born(session, source, payload)
         elif source == node and verb == "DEATH":
-            # The will of an earlier connection can arrive after the birth of a later one.
             if session and _bd_seq(payload) in (session.bd_seq, None):
-                self._end(node)
+                self.forget(node)
+            elif session:  # a late will of an earlier life; or this one's, from a faulty library
+                session.may_be_dead = True
+                self.rebirths_wanted.add(node)
         elif verb in ("BIRTH", "DEATH", "DATA"):
             if session is None:
                 self.rebirths_wanted.add(node)
@@ -104,7 +117,7 @@ class Host:
         if session.seq is not None and payload.seq != (session.seq + 1) % SEQUENCE_LENGTH:
             session.has_gap = True
             self.rebirths_wanted.add(source.edge_node)
-        session.seq = payload.seq
+        session.seq, session.may_be_dead = payload.seq, False
         if verb == "BIRTH":
             self._born(session, source, payload)
         elif verb == "DEATH":
@@ -152,12 +165,13 @@ class Host:
         metric, is_good = path[-1], all(step.is_good for step in path)
         time_ms = metric.time_ms or path[0].time_ms or payload.time_ms
         declared.value = signed(metric.value, declared.datatype) if is_good else None
+        declared.field = metric.field or declared.field
         declared.time = (
             datetime.fromtimestamp(min(time_ms, _LAST_MS) / 1e3, UTC) if time_ms else None
         )
         self._observer.on_value(source, declared, at_birth=at_birth)
 
-    def _end(self, node: Publisher) -> None:
+    def forget(self, node: Publisher) -> None:
         if session := self._sessions.pop(node, None):
             for source in session.births:
                 self._observer.on_loss(source)

@@ -17,6 +17,7 @@ from milops_rt.transports.tag_map import HANDOVER, LEASE, TagMap
 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 2.0, 300.0
 """Between requests to one node. A birth is large, and every other host has to read it too."""
+_ANSWER_WAIT_S = 5.0
 
 
 def source_of(config: SparkplugConfig, entry: MetricConfig) -> Publisher:
@@ -50,6 +51,7 @@ class HostListener:
         self.host, self._seconds = Host(observer), seconds
         self._asked: dict[Publisher, tuple[float, float]] = {}
         """When each node was last asked, and the pause that follows."""
+        self._doubted_at_s: dict[Publisher, float] = {}
         self._wanted, self._log = asyncio.Event(), RateLimitedLog()
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> None:
@@ -61,6 +63,9 @@ class HostListener:
         except Rejected as error:
             fields = {"topic": topic[:200], "reason": error.reason, "detail": str(error)}
             self._log.warning(error.reason, "message_rejected", **fields)
+        if parsed[1] == "DEATH" and parsed[0] in self.host.maybe_dead:
+            detail = "Its NDEATH has another bdSeq than its birth. It is asked for a rebirth."
+            self._log.warning("doubted", "edge_node_doubted", node=str(parsed[0]), detail=detail)
         if self.host.rebirths_wanted:
             self._wanted.set()
 
@@ -72,7 +77,15 @@ class HostListener:
             for node in [node for node in self.host.rebirths_wanted if self._is_due(node)]:
                 request = Payload((Metric(REBIRTH, "Boolean", True, now_ms()),), now_ms())
                 await client.publish(node.topic("CMD"), encode(request))
+            self._forget_the_silent()
             await rest(self._wanted, 0.5)
+
+    def _forget_the_silent(self) -> None:
+        now_s = self._seconds()
+        self._doubted_at_s = {n: self._doubted_at_s.get(n, now_s) for n in self.host.maybe_dead}
+        for node, doubted_at_s in self._doubted_at_s.items():
+            if now_s > doubted_at_s + _ANSWER_WAIT_S:
+                self.host.forget(node)
 
     def _is_due(self, node: Publisher) -> bool:
         now_s = self._seconds()

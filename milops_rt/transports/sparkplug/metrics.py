@@ -11,7 +11,7 @@ from milops_rt.transports.interface import Fault
 from milops_rt.transports.sparkplug.host import Declared, Host
 from milops_rt.transports.sparkplug.listener import metric_map, source_of
 from milops_rt.transports.sparkplug.topics import Publisher
-from milops_rt.transports.tag_map import check_type
+from milops_rt.transports.tag_map import SWITCH_OF, check_type
 
 _REBIRTH_S = 0.5
 """A device's birth follows its node's within this, and it has not been offline meanwhile."""
@@ -49,7 +49,8 @@ class SiteMetrics:
         if self.problem(name):
             return False
         reported = self.declared(name).value
-        if isinstance(value, float) and isinstance(reported, int | float):
+        is_amount = self.tags.outputs[name].field in SWITCH_OF  # which a PLC may round
+        if is_amount and isinstance(value, float) and isinstance(reported, int | float):
             return math.isclose(value, reported, rel_tol=1e-4)
         return bool(value == reported)
 

@@ -20,11 +20,11 @@ _TYPES = (
 )
 _VALUE_FIELDS = {
     **dict.fromkeys(("Int8", "Int16", "Int32", "UInt8", "UInt16"), "int_value"),
-    # Tahu and Ignition keep a UInt32 in the long field. Either is read.
     **dict.fromkeys(("Int64", "UInt32", "UInt64", "DateTime"), "long_value"),
     **dict.fromkeys(("String", "Text", "UUID"), "string_value"),
     **{"Float": "float_value", "Double": "double_value", "Boolean": "boolean_value"},
 }
+_INTEGERS = {"int_value": 1 << 32, "long_value": 1 << 64}
 _SCALARS = (
     *(("int_value", "uint32"), ("long_value", "uint64"), ("float_value", "float")),
     *(("double_value", "double"), ("boolean_value", "bool"), ("string_value", "string")),
@@ -81,6 +81,8 @@ class Metric:
     alias: int | None = None
     is_historical: bool = False
     is_good: bool = True
+    field: str | None = None
+    """Where the value travels. The specification puts a UInt32 in the int, Tahu in the long."""
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,7 @@ def _read(entries: Iterable[Any]) -> tuple[Metric, ...]:
             _given(entry, "alias"),
             entry.is_historical,
             not entry.HasField("properties") or _is_good(entry.properties),
+            entry.WhichOneof("value"),
         )
         for entry in entries
         if not (entry.HasField("template_value") and entry.template_value.is_definition)
@@ -178,7 +181,9 @@ def _write(entries: Any, metrics: Iterable[Metric]) -> None:
             _write(entry.template_value.metrics, value.members)
         else:
             field = _VALUE_FIELDS[metric.datatype]
-            modulus = {"int_value": 1 << 32, "long_value": 1 << 64}.get(field)
+            if metric.datatype == "UInt32" and metric.field in _INTEGERS:
+                field = metric.field
+            modulus = _INTEGERS.get(field)
             setattr(entry, field, value % modulus if modulus else value)
 
 

@@ -16,7 +16,7 @@ from milops_rt.transports.live_values import LiveValues
 from milops_rt.transports.mqtt.connection import Client, connect, explain_failure, keep_connected
 from milops_rt.transports.mqtt.subscriptions import Subscriptions
 from milops_rt.transports.setpoint_json import setpoint_json
-from milops_rt.transports.sparkplug.edge_node import EdgeNode, Values, on_the_wire, sequence_numbers
+from milops_rt.transports.sparkplug.edge_node import EdgeNode, Values, on_the_wire
 from milops_rt.transports.sparkplug.host import Declared
 from milops_rt.transports.sparkplug.listener import HostListener, node_filter, now_ms
 from milops_rt.transports.sparkplug.metrics import SiteMetrics
@@ -90,14 +90,17 @@ class SparkplugTransport:
         self._listener = HostListener(self)
         self._site, self._metrics = site, SiteMetrics(site, self._listener.host)
         self._values = LiveValues(
-            exchange.inbox, clock, site.config.control.max_age_s, self._has_gap
+            exchange.inbox, clock, site.config.control.max_age_s, self._is_doubtful
         )
         self._subscriptions, self._expected_by_s = Subscriptions(), math.inf
         self._client: Client | None = None
         self._writer: TagWriter | None = None
         self._edge: EdgeNode | None = None
         self._renew, self._recommand, self._reported = (asyncio.Event() for _ in range(3))
-        self._bd_seqs, self._log = sequence_numbers(), RateLimitedLog()
+        self._beat_reported: Any = None
+        self._beat_due_s = math.inf
+        """By when the node must have reported a change of the heartbeat."""
+        self._log = RateLimitedLog()
 
     @property
     def state(self) -> LinkState:
@@ -134,7 +137,7 @@ class SparkplugTransport:
                 node = Publisher(config.group, config.node)
                 own = OwnMetrics(site, node, self._exchange)
                 self._edge = EdgeNode(
-                    site.config.mqtt, node, own.values, own.on_command, self._bd_seqs
+                    site.config.mqtt, node, own.values, own.on_command, self._exchange.next_bd_seq
                 )
                 self._writer = TagWriter(
                     self._metrics.tags, self, self._exchange, self._clock, config.heartbeat_s
@@ -147,6 +150,8 @@ class SparkplugTransport:
         for name in self._metrics.named(source, metric.name):
             if (channel := self._metrics.tags.inputs.get(name)) is None:
                 self._reported.set()
+                if name == HEARTBEAT and (at_birth or metric.value != self._beat_reported):
+                    self._beat_reported, self._beat_due_s = metric.value, math.inf
             elif metric.value is not None:
                 self._values.take(channel, metric.value, metric.time, at_birth)
             else:
@@ -180,6 +185,8 @@ class SparkplugTransport:
         for name, value in typed.items():
             command = self._metrics.declared(name).command(value, now_ms())
             commands.setdefault(self._metrics.source(name), []).append(command)
+        if HEARTBEAT in typed:  # the next beat does not wait for this one's echo
+            self._beat_due_s = min(self._beat_due_s, time.monotonic() + _ECHO_WAIT_S)
         for source, metrics in commands.items():
             payload = encode(Payload(tuple(metrics), now_ms()))
             await self._client.publish(source.topic("CMD"), payload)
@@ -190,14 +197,15 @@ class SparkplugTransport:
             if time.monotonic() > deadline_s or publication is not self._exchange.current():
                 break
             await rest(self._reported, 0.1)
-        return {name: _UNCONFIRMED + self._metrics.source(name).topic("CMD") for name in awaited}
+        silent = [HEARTBEAT] if HEARTBEAT in typed and time.monotonic() > self._beat_due_s else []
+        return {n: _UNCONFIRMED + self._metrics.source(n).topic("CMD") for n in (*awaited, *silent)}
 
     def _typed(self, name: str, value: Any) -> Any:
         datatype = self._metrics.declared(name).datatype
         return on_the_wire(self._metrics.tags.outputs[name].typed(value, datatype))
 
-    def _has_gap(self, name: str) -> bool:
-        return self._listener.host.has_gap(self._metrics.source(name))
+    def _is_doubtful(self, name: str) -> bool:
+        return self._listener.host.is_doubtful(self._metrics.source(name))
 
     def _on_failure(self, error: Exception) -> None:
         self._listener.host.forget_all()

@@ -7,9 +7,12 @@ import sys
 import pytest
 
 from milops_rt.daemon.drive import drive
+from milops_rt.store.database import Store
 from milops_rt.transports import lockstep
+from tests.support.control_rig import Rig
 
 QUICK = ("horizon.hours=3", "tanks.tank.final_level=0.5", "solver.time_limit_s=20")
+LICENCE = 'groups.works={links = ["P1", "P2"], max_annual_volume_m3 = 20}'
 
 
 def line(clock, **messages):
@@ -94,3 +97,43 @@ def test_an_order_survives_a_restart_only_with_a_state_folder(
     answers(site, line("00:00", pump__P1__override={"action": "off", "minutes": 120}))
     (answer,) = answers(site, line("00:05"))
     assert len(answer["messages"]["status"]["overrides"]) == keeps_state
+
+
+@pytest.mark.parametrize("stamp", ["01:01:30", "09:00:00", "00:35:00"])
+def test_availability_is_taken_whatever_its_stamp_and_the_clock_is_an_alarm(two_pumps, stamp):
+    def available(value):
+        return {"value": value, "ts": f"2027-01-04T{stamp}Z"}
+
+    out, back = answers(
+        two_pumps(*QUICK, "control.replan_interval_s=0"),
+        line("01:00:00", tank__tank__level=0.6, pump__P1__available=available(False)),
+        line("01:00:10", pump__P1__available=available(True)),
+    )
+    assert [out["messages"][f"pump/{p}/setpoint"]["on"] for p in ("P1", "P2")] == [False, True]
+    before, after = ({a["name"] for a in s["messages"]["status"]["alarms"]} for s in (out, back))
+    assert {"source_clock", "pump_unavailable"} <= before and "pump_unavailable" not in after
+
+
+def test_a_level_from_a_fast_clock_is_used_and_the_alarm_ends_with_its_cause(two_pumps):
+    fast, right = answers(
+        two_pumps(*QUICK),
+        line("01:00:00", tank__tank__level={"value": 2, "ts": "2027-01-04T01:01:30Z"}),
+        line("01:00:10", tank__tank__level={"value": 2, "ts": "2027-01-04T01:00:10Z"}),
+    )
+    (alarm,) = fast["messages"]["status"]["alarms"]
+    assert "tank/tank/level is stamped 1.5 min ahead" in alarm["message"]
+    assert "plan" in fast["messages"] and not right["messages"]["status"]["alarms"]
+
+
+def test_one_line_of_another_year_costs_neither_the_licence_nor_an_order(two_pumps, tmp_path):
+    site = two_pumps(*QUICK, LICENCE, f"state.dir='{tmp_path}'")
+    with Store(tmp_path) as store:
+        (rig := Rig(site, store=store)).order("on", "P1", minutes=600)
+        rig.run(0.5)
+        rig.controller.flush()
+        used_m3 = rig.overview.usage.groups["works"].year_m3
+    for year in (b"2000", b"2028", b"2027"):
+        (answer,) = answers(site, line("00:30", pump__P1__status=1).replace(b"2027", year))
+    assert answer["messages"]["status"]["overrides"][0]["pump"] == "P1"
+    with Store(tmp_path) as store:
+        assert Rig(site, store=store).overview.usage.groups["works"].year_m3 >= used_m3 > 20

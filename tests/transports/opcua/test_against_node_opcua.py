@@ -3,6 +3,7 @@
 import json
 import signal
 import tomllib
+from datetime import datetime
 from types import SimpleNamespace
 
 import pytest
@@ -10,15 +11,23 @@ from typer.testing import CliRunner
 
 from milops_rt.cli.app import app
 from milops_rt.errors import InputError
+from milops_rt.store.database import Store
+from milops_rt.transports.handover import Handover
 from milops_rt.transports.opcua.survey import check_nodes
 from tests.support.broker import wait_for
-from tests.support.daemon import MORNING
+from tests.support.control_rig import Rig
+from tests.support.daemon import MORNING, at
 from tests.support.peer_loop import MIDNIGHT, PeerLoop
-from tests.support.peers import PAIR, PASSWORD, TWO_PUMPS, OpcUaServer, declared
+from tests.support.peers import PAIR, PASSWORD, TWO_PUMPS, OpcUaServer, declared, make_certificate
+from tests.support.plc import swap_pumps
 
 NO_BROKER = SimpleNamespace(port=None)
 QUICK = ("opcua.sampling_s=0.05", "opcua.heartbeat_s=0.5")
+DRIVES = {
+    f"{p}.SpeedSP": {"type": "Float", "writable": True, "range": [0.7, 1.2]} for p in ("P1", "P2")
+}
 ODD = {
+    "P1.Available": {"type": "Boolean", "value": True},
     "Spare.Text": {"type": "String", "value": "x"},
     "Spare.Whole": {"type": "Int16", "value": 0, "writable": True},
     "Spare.Locked": {"type": "Float", "value": 0, "writable": True, "refuses": "BadOutOfRange"},
@@ -27,7 +36,9 @@ ODD = {
 
 @pytest.fixture(scope="module")
 def running_server(tmp_path_factory):
-    with OpcUaServer(tmp_path_factory.mktemp("opcua"), declared(TWO_PUMPS | PAIR) | ODD) as server:
+    with OpcUaServer(
+        tmp_path_factory.mktemp("opcua"), declared(TWO_PUMPS | PAIR) | DRIVES | ODD
+    ) as server:
         yield server
 
 
@@ -94,6 +105,63 @@ def test_with_no_broker_a_standby_takes_over_with_the_leaders_order(server, star
     assert standby.metric("overrides_active") == 1
 
 
+def test_the_manuals_plc_stays_supervised_through_stops_and_hears_an_rtu_with_a_fast_clock(
+    server, start_daemon
+):
+    server.set({"Tank.Level": 2.0}, time=at("05:00"))  # steady for over an hour
+    server.set({"P1.Available": True}, time=at("05:00"))
+    mapping = TWO_PUMPS | {"pump/P1/available": ("P1.Available", "Boolean")}
+    daemon = start_daemon(NO_BROKER, *server.settings(mapping, secure=False), *QUICK)
+    wait_for(lambda: server.written("Controller.Watchdog"))
+
+    def order(pump, text):
+        server.set({f"{pump}.Order": json.dumps(text)})
+
+    swap_pumps(server, order, datetime.fromisoformat(MORNING).timestamp())
+    assert not daemon.logged("alarm_raised", alarm="write_refused")
+    assert not daemon.logged("alarm_raised", alarm="source_clock")
+
+    server.set({"P1.Available": False}, time=at("06:13"))
+    wait_for(lambda: server.written("P1.RunCmd")[-1] is False)
+    message = daemon.wait_for_log("alarm_raised", alarm="source_clock")["message"]
+    assert "pump/P1/available is stamped" in message and "ahead" in message
+
+
+def test_a_handover_over_the_servers_limit_is_cut_to_fit_and_keeps_the_orders(
+    server, start_daemon, two_pumps, tmp_path, stack
+):
+    with Store(tmp_path / "state") as store:
+        rig = Rig(two_pumps("horizon.hours=4"), store=store)
+        rig.run(hours=6)
+        rig.order("off", "P1", minutes=600)
+        assert len(Handover.of(rig.controller.export_state(), "", "", rig.now).text) > 5000
+    server.call("limitTexts", bytes=5000)
+    stack.callback(server.call, "limitTexts", bytes=1 << 24)
+    server.set({"Tank.Level": 2.0, "Controller.Lease": "", "Controller.Handover": ""})
+    daemon = start_daemon(NO_BROKER, *server.settings(TWO_PUMPS | PAIR, secure=False), *QUICK)
+    wait_for(lambda: server.written("Controller.Watchdog"))
+    text = wait_for(lambda: server.written("Controller.Handover"))[-1]
+    assert daemon.metric("opcua_connections_total") <= 2 and daemon.get("/readyz")[0] == 200
+    standby = Rig(rig.site, now=rig.now)
+    standby.controller.take_over(Handover.parse(text).state(), rig.now)
+    assert standby.overview.overrides == rig.overview.overrides
+    assert standby.overview.running_hours["P1"] >= rig.overview.running_hours["P1"] > 0
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        ("pumps.P1.speed=[0.5, 1]", "its range is 0.7 to 1.2, and it would be sent 0.5 to 1"),
+        ("pumps.P1.speed=[0.7, 1]", "cannot be sent 0 for off. Map pump/P1/setpoint/on"),
+    ],
+)
+def test_check_finds_a_speed_that_the_drives_range_would_refuse(server, two_pumps, setting, words):
+    mapping = {name: tag for name, tag in TWO_PUMPS.items() if name != "pump/P1/setpoint/on"}
+    reports = check_nodes(two_pumps(*server.settings(mapping, secure=False), setting))
+    (unusable,) = (report for report in reports if report.state == "unusable")
+    assert unusable.name == "pump/P1/setpoint/speed" and words in unusable.detail
+
+
 def test_check_names_each_wrong_tag_and_its_remedy_and_writes_nothing(server, two_pumps):
     wrong = {
         "pump/P1/flow": ("P1.Flwo", "milops-rt tags"),
@@ -122,11 +190,14 @@ def test_check_names_each_wrong_tag_and_its_remedy_and_writes_nothing(server, tw
         (["server_cert_file={}/stranger.pem"], "is not opcua.server_cert_file"),
         (["cert_file={}/stranger.pem", "key_file={}/stranger.key"], "Have the server trust"),
         (["key_file={}/stranger.key"], "opcua.key_file: .* is not the key"),
+        (["cert_file={}/twice.pem", "key_file={}/twice.key"], "opcua.cert_file: .*OpenSSL 1.1.1"),
         (["username=milops", "password_file={}/wrong"], "Check opcua.username"),
     ],
 )
 def test_a_wrong_certificate_or_login_is_told_apart(server, two_pumps, settings, words):
     (server.folder / "wrong").write_text("guess")
+    if "twice" in settings[0]:
+        make_certificate(server.folder, "twice", "urn:test:twice", constraints=2)
     changes = (f"opcua.{setting.format(server.folder)}" for setting in settings)
     with pytest.raises(InputError, match=words):
         check_nodes(two_pumps(*server.settings(TWO_PUMPS), *changes))
@@ -137,5 +208,5 @@ def test_tags_proposes_the_mapping_from_a_plcs_own_names(server, two_pumps_toml)
     result = CliRunner().invoke(app, ["tags", str(two_pumps_toml), "--all", *options])
     assert tomllib.loads(result.stdout)["opcua"]["tags"] == {
         topic: f"nsu=urn:test:plant;s={name}" for topic, (name, _) in (TWO_PUMPS | PAIR).items()
-    }
+    } | {"pump/P1/available": "nsu=urn:test:plant;s=P1.Available"}
     assert "Spare.Whole" in result.stdout

@@ -1,19 +1,26 @@
 """The real daemon and commands against Eclipse Tahu's edge node, through Mosquitto."""
 
+import asyncio
 import json
 import signal
 import tomllib
+from datetime import datetime
 
 import pytest
 from typer.testing import CliRunner
 
 from milops_rt.cli.app import app
+from milops_rt.daemon.daemon import Daemon, prepare
+from milops_rt.daemon.systemd import Notifier
+from milops_rt.runtime import SteppedClock, race, until
 from milops_rt.transports.sparkplug.payloads import Metric, Payload, decode, encode
 from milops_rt.transports.sparkplug.survey import check_metrics
-from tests.support.broker import require_mosquitto, wait_for
+from tests.support.broker import PATIENCE_S, require_mosquitto, wait_for
 from tests.support.daemon import MORNING
+from tests.support.daemon_fixtures import QUICK
 from tests.support.peer_loop import MIDNIGHT, PeerLoop
 from tests.support.peers import TWO_PUMPS, EdgeNode, declared
+from tests.support.plc import swap_pumps
 
 
 @pytest.fixture
@@ -80,6 +87,59 @@ def test_as_a_host_and_as_an_edge_node(broker, scada, node, start_daemon):
     assert wait_for(lambda: own(scada, "NDEATH")) == [(None, {"bdSeq": birth["bdSeq"]})]
     assert not scada.on("spBv1.0/STATE/#")
     assert not any(m.qos for m in scada.messages if "/DCMD/" in m.topic)
+
+
+def test_the_manuals_plc_stays_supervised_until_a_death_with_another_bd_seq(
+    broker, scada, node, start_daemon
+):
+    node.set({"Tank.Level": 2.0}, time=MORNING)
+    settings = (*node.settings(TWO_PUMPS), "sparkplug.heartbeat_s=0.2")
+    daemon = start_daemon(broker, *settings)
+    wait_for(lambda: node.written("Controller.Watchdog"))
+    now_s = datetime.fromisoformat(MORNING).timestamp()
+    swap_pumps(node, lambda pump, text: scada.send(f"pump/{pump}/override", text), now_s)
+
+    node.call("die", bdSeq=255)
+    assert daemon.wait_for_log("edge_node_doubted")["node"] == "water/works"
+    daemon.wait_for_log("alarm_raised", alarm="source_offline", id="water/works/plc")
+    daemon.stop(signal.SIGKILL)
+    start_daemon(broker, *settings)
+    assert [birth["bdSeq"] for _, birth in wait_for(lambda: own(scada, "NBIRTH")[1:])] == [1]
+
+
+@pytest.mark.parametrize(
+    ("tag", "declaration", "alarmed"),
+    [
+        ("Controller.Watchdog", {"mute": True}, "heartbeat"),
+        # Within a ten-thousandth of the time that it is sent.
+        (
+            "P1.ValidUntil",
+            {"type": "Double", "value": 1799000000, "refuses": True},
+            "pump/P1/setpoint/valid_until",
+        ),
+    ],
+)
+async def test_a_value_that_the_node_does_not_report_is_an_alarm(
+    broker, stack, two_pumps, monkeypatch, tag, declaration, alarmed
+):
+    require_mosquitto()
+    monkeypatch.setattr("milops_rt.transports.sparkplug.transport._ECHO_WAIT_S", 1.0)
+    tags = declared(TWO_PUMPS)
+    tags[tag] |= declaration
+    tags["Tank.Level"]["value"] = 2.0
+    settings = stack.enter_context(EdgeNode(broker, tags)).settings(TWO_PUMPS)
+    site = two_pumps(*settings, *QUICK, f"mqtt.port={broker.port}", "sparkplug.heartbeat_s=0.2")
+    daemon = Daemon(prepare(site), None, SteppedClock(site.clock.time_zero), Notifier({}))
+
+    def refused():
+        return {a.subject for a in daemon.status().alarms if a.name == "write_refused"}
+
+    async def watch():
+        async with asyncio.timeout(PATIENCE_S):
+            await until(lambda: refused() == {alarmed})
+        assert not daemon.status().ready
+
+    await race(daemon.run(), watch())
 
 
 def test_tags_proposes_the_mapping_and_check_names_a_wrong_metric(

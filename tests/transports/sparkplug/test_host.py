@@ -56,6 +56,23 @@ def test_only_the_death_of_this_life_counts():
     assert (rig.lost, rig.values, rig.host.rebirths_wanted) == ([NODE, PLC], [], {NODE})
 
 
+def test_after_another_lifes_death_a_node_is_doubted_until_it_speaks():
+    rig = Rig()
+    rig.send(NODE, "DEATH", None, Metric("bdSeq", "Int64", 6))
+    assert rig.host.is_doubtful(PLC) and rig.host.rebirths_wanted == rig.host.maybe_dead == {NODE}
+    rig.send(PLC, "DATA", 2, flow(2))
+    assert not rig.host.is_doubtful(PLC) and rig.values == [("Flow", 2)]
+
+
+@pytest.mark.parametrize(("field", "key"), [("int_value", b"\x50"), ("long_value", b"\x58")])
+@pytest.mark.parametrize("is_born_null", [False, True])
+def test_a_uint32_is_commanded_in_the_field_that_its_node_uses(field, key, is_born_null):
+    rig, own = Rig(), Metric("Until", "UInt32", 0, field=field)
+    rig.send(PLC, "BIRTH", 2, Metric("Until", "UInt32", None) if is_born_null else own)
+    rig.send(PLC, "DATA", 3, *[own] * is_born_null)
+    assert encode(Payload((rig.host.metrics(PLC)["Until"].command(99, 1),))).endswith(key + b"c")
+
+
 def test_a_devices_death_leaves_its_node_alive():
     rig = Rig()
     rig.send(PLC, "DEATH", 2)
