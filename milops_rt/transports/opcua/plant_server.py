@@ -21,7 +21,7 @@ from milops_rt.transports.channels import tag_name
 from milops_rt.transports.data_types import convert
 from milops_rt.transports.opcua.nodes import node_map
 from milops_rt.transports.opcua.security import application_uri, read_certificate, read_key
-from milops_rt.transports.opcua.session import NodeValue, variant
+from milops_rt.transports.opcua.session import VariableValue, variant
 from milops_rt.transports.plant_tags import PlantTags
 from milops_rt.transports.tag_map import HEARTBEAT, outputs_of
 
@@ -116,7 +116,7 @@ class PlantServer:
         ):
             is_value = item.AttributeId == ua.AttributeIds.Value
             if event.is_external and is_value and status.is_good() and item.NodeId in self._names:
-                self.plc.write(self._names[item.NodeId], NodeValue.of(item.Value).value)
+                self.plc.write(self._names[item.NodeId], VariableValue.of(item.Value).value)
 
 
 def _with_own_tags(site: Site) -> Site:

@@ -42,14 +42,14 @@ logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
 
 
 @dataclass(frozen=True, slots=True)
-class NodeValue:
+class VariableValue:
     value: Any
     measured: datetime | None
     fault: str | None
     """The status code, unless it is good."""
 
     @classmethod
-    def of(cls, data: ua.DataValue) -> "NodeValue":
+    def of(cls, data: ua.DataValue) -> "VariableValue":
         value, status = data.Value and data.Value.Value, data.StatusCode
         fault = status.name if status and not status.is_good() else None
         stamp = data.SourceTimestamp or data.ServerTimestamp
@@ -63,7 +63,7 @@ class Variable:
     datatype: str
     may_read: bool
     may_write: bool
-    sample: NodeValue
+    sample: VariableValue
 
 
 def variant(value: Any, datatype: str) -> ua.Variant:
@@ -78,7 +78,7 @@ class Session:
         self.longest_text_bytes: int | None = None
         """The server's limit on a String, if it declares one."""
         self._subscription = 0
-        self._receivers: list[Callable[[NodeValue], None]] = []
+        self._receivers: list[Callable[[VariableValue], None]] = []
         self._sequence: int | None = None
         self._silent_at_s, self._patience_s = float("inf"), 0.0
         self._lost, self._cause = asyncio.Event(), "the connection was lost"
@@ -116,8 +116,8 @@ class Session:
         columns = [await self._read(nodes, ua.AttributeIds[name]) for name in names]
         return [_variable(*row) for row in zip(nodes, *columns, strict=True)]
 
-    async def read(self, nodes: Sequence[ua.NodeId]) -> list[NodeValue]:
-        return [NodeValue.of(data) for data in await self._read(nodes, ua.AttributeIds.Value)]
+    async def read(self, nodes: Sequence[ua.NodeId]) -> list[VariableValue]:
+        return [VariableValue.of(data) for data in await self._read(nodes, ua.AttributeIds.Value)]
 
     async def write(self, values: Sequence[tuple[Variable, Any]]) -> list[str | None]:
         """None for each that was taken as it is, and else why not. No time or status goes with a
@@ -177,7 +177,9 @@ class Session:
         self._silent_at_s = time.monotonic() + self._patience_s
 
     async def monitor(
-        self, items: Sequence[tuple[Variable, Callable[[NodeValue], None], bool]], interval_s: float
+        self,
+        items: Sequence[tuple[Variable, Callable[[VariableValue], None], bool]],
+        interval_s: float,
     ) -> list[str | None]:
         """Each item is a variable, its receiver, and whether a new time alone counts as a change.
         Returns None for each that is monitored, and else why not."""
@@ -226,7 +228,7 @@ class Session:
             if not isinstance(notification, ua.DataChangeNotification):
                 return self._lost.set()
             for item in notification.MonitoredItems or ():
-                self._receivers[item.ClientHandle](NodeValue.of(item.Value))
+                self._receivers[item.ClientHandle](VariableValue.of(item.Value))
         if message.NotificationData:
             if self._sequence not in (None, message.SequenceNumber - 1):
                 self._cause = "a notification was missed"
@@ -345,4 +347,6 @@ def _variable(node: ua.NodeId, *attributes: ua.DataValue) -> Variable | str:
         datatype = "DateTime" if number == ua.ObjectIds.UtcTime else "Double"
     rights = (access or 0) & (3 if own_access is None else own_access)
     datatype = _SPARKPLUG_NAMES.get(datatype, datatype)
-    return Variable(node, datatype, bool(rights & 1), bool(rights & 2), NodeValue.of(attributes[4]))
+    return Variable(
+        node, datatype, bool(rights & 1), bool(rights & 2), VariableValue.of(attributes[4])
+    )

@@ -19,7 +19,13 @@ from milops_rt.transports.live_values import LiveValues
 from milops_rt.transports.opcua.failures import explain_failure
 from milops_rt.transports.opcua.leadership import NodeLeadership
 from milops_rt.transports.opcua.nodes import find_variables, node_map, uncommanded
-from milops_rt.transports.opcua.session import FAILURES, NodeValue, Session, Variable, open_session
+from milops_rt.transports.opcua.session import (
+    FAILURES,
+    Session,
+    Variable,
+    VariableValue,
+    open_session,
+)
 from milops_rt.transports.tag_map import HANDOVER, LEASE
 from milops_rt.transports.tag_writer import TagWriter
 
@@ -203,10 +209,10 @@ class OpcUaTransport:
             if name == HANDOVER:  # before any claim to the lease
                 self._exchange.receive_handover(str(variable.sample.value))
 
-    def _receiver(self, name: str) -> Callable[[NodeValue], None]:
+    def _receiver(self, name: str) -> Callable[[VariableValue], None]:
         channel, is_first = self._tags.inputs.get(name), True
 
-        def receive(sample: NodeValue) -> None:
+        def receive(sample: VariableValue) -> None:
             nonlocal is_first
             if channel is None:
                 self._exchange.receive_handover(str(sample.value))
