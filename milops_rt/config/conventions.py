@@ -10,4 +10,5 @@ from milops_rt.files.table import Conventions
 
 def conventions(section: str, config: TariffConfig | DemandConfig | HistoryConfig) -> Conventions:
     zone = ZoneInfo(config.timezone) if config.timezone else None
-    return Conventions(section, zone, config.date_order, config.decimal_mark, config.time_format)
+    spellings = config.date_order, config.decimal_mark, config.time_format
+    return Conventions(section, zone, *spellings, stamps=getattr(config, "stamps", None))

@@ -101,6 +101,8 @@ class TariffConfig(RateConfig):
     """Prices are expected on the `prices` topic, so plans are flagged until the first arrive."""
     published_at: ClockTime = "13:00"
     """Local time at which tomorrow's prices come out. A replay hides them until then."""
+    stamps: Annotated[Literal["start", "end"], BeforeValidator(_folded)] | None = None
+    """Which end of its interval a price's time marks. If unset, the header decides."""
     date_order: DateOrder | None = None
     """`dmy` or `mdy`, for a price file whose dates could be read either way."""
     time_format: TimeFormat | None = None

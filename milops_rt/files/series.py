@@ -12,10 +12,11 @@ import polars as pl
 
 from milops_rt.arrays import Floats, Ints
 from milops_rt.errors import InputError, suggest
-from milops_rt.files import numbers
+from milops_rt.files import market_rows, numbers
 from milops_rt.files.sheets import LIMIT_MB, LINE, MOST_ROWS, too_large
 from milops_rt.files.table import Conventions, Table
 from milops_rt.files.text import read_bytes
+from milops_rt.files.times import may_be_a_clock_change
 
 _BRACKETS = re.compile(r"[\[(][^\])]*[\])]")
 _HOUR_S, _NEIGHBOURS = 3600, 4
@@ -29,9 +30,9 @@ class Column:
 
 
 class SeriesTable:
-    """SheetRow `n` holds from `starts_s[n]` to `ends_s[n]`, in seconds since the epoch."""
+    """Row `n` holds from `starts_s[n]` to `ends_s[n]`, in seconds since the epoch."""
 
-    def __init__(self, table: Table, section: str) -> None:
+    def __init__(self, table: Table) -> None:
         layout, self._table = table.layout, table
         self.source, self.title, self.zone = table.source, layout.title, table.zone
         self._headers = {
@@ -40,11 +41,12 @@ class SeriesTable:
             if n not in layout.times.indices
         }
         cells = pl.concat(table.batches()).filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
+        cells = market_rows.first_auction(table, cells, self._headers)
         numeric = np.zeros((cells.height, table.width), dtype=bool)
         for n in self._headers:
             written = filter(numbers.is_number, cells[str(n)].drop_nulls().unique())
             numeric[:, n] = cells[str(n)].is_in(list(written)).fill_null(False).to_numpy()
-        self._cells, self.starts_s, self.ends_s = self._timed(cells, numeric.any(axis=1), section)
+        self._cells, self.starts_s, self.ends_s = self._timed(cells, numeric.any(axis=1))
         self.headers = [header for n, header in self._headers.items() if numeric[:, n].any()]
         """Of the columns that hold numbers."""
         if all(self._cells[str(n)].is_null().all() for n in self._headers):
@@ -94,36 +96,64 @@ class SeriesTable:
         cells = (self._cells[str(n)][0] or "" for n in self._headers)
         return [cell for cell in cells if not numbers.is_number(cell)]
 
-    def _timed(
-        self, cells: pl.DataFrame, has_number: Any, section: str
-    ) -> tuple[pl.DataFrame, Ints, Ints]:
+    def _timed(self, cells: pl.DataFrame, has_number: Any) -> tuple[pl.DataFrame, Ints, Ints]:
         """The rows that have a time, in order and once each, with their starts and ends."""
+        table, times = self._table, self._table.layout.times
+        lengths_s = table.clock(times).lengths_s(cells)
+        if lengths_s.any():
+            rows, starts_s = self._in_order(cells, self._times_s(cells, has_number))
+            return cells[rows], starts_s, _ends_s(starts_s, lengths_s[rows])
+        if counter := market_rows.counter(table, cells, self._headers):
+            del self._headers[counter.column]
+            times_s, length_s = counter.starts_s(self._times_s(cells, has_number), self.zone)
+            rows, starts_s = self._in_order(cells, times_s)
+            return cells[rows], starts_s, _ends_s(starts_s, np.full(len(rows), length_s))
+        if not market_rows.marks_ends(table, cells):
+            rows, starts_s = self._in_order(cells, self._times_s(cells, has_number))
+            return cells[rows], starts_s, _ends_s(starts_s, lengths_s[rows])
+        try:  # when the clocks change, some markets end an hour on the old clock, some on the new
+            rows, ends_s = self._in_order(cells, self._times_s(cells, has_number, ends=True))
+        except InputError:
+            rows, ends_s = self._in_order(cells, self._times_s(cells, has_number))
+        return cells[rows], -_ends_s(-ends_s[::-1], lengths_s[rows])[::-1], ends_s
+
+    def _times_s(self, cells: pl.DataFrame, has_number: Any, *, ends: bool = False) -> Floats:
         clock = self._table.clock(self._table.layout.times)
-        times_s = clock.read(cells, has_number, strict=True)
-        times_s += np.select([times_s % 60 == 59, times_s % 60 == 1], [1, -1])  # a spreadsheet's
+        times_s = clock.read(cells, has_number, strict=True, ends=ends)
+        spreadsheets_s = np.select([times_s % 60 == 59, times_s % 60 == 1], [1, -1])
+        return np.asarray(times_s + spreadsheets_s)
+
+    def _in_order(self, cells: pl.DataFrame, times_s: Floats) -> tuple[Ints, Ints]:
+        """One row for each time, and those times."""
+        table = self._table
         rows = np.argsort(times_s, kind="stable")[: np.count_nonzero(~np.isnan(times_s))]
         again = np.diff(times_s[rows], prepend=-1) == 0
         for k in np.flatnonzero(again).tolist():
             earlier, later = (cells.row(int(row), named=True) for row in rows[k - 1 : k + 1])
-            if any(earlier[str(n)] != later[str(n)] for n in self._headers):
-                raise clock.refusal(
-                    cells,
-                    int(rows[k]),
-                    f"comes twice with different values (see {earlier[LINE]}). Keep one row for "
-                    f"each time. If the clocks went back then, set {section}.timezone.",
-                )
-        cells, starts_s = cells[rows[~again]], times_s[rows[~again]].astype(np.int64)
-        return cells, starts_s, _ends_s(starts_s, clock.lengths_s(cells))
+            if differing := [n for n in self._headers if earlier[str(n)] != later[str(n)]]:
+                named = [n for n in differing if not numbers.is_number(later[str(n)] or "0")]
+                remedy = "Keep one row for each time."
+                if may_be_a_clock_change(int(times_s[rows[k]]), self.zone):
+                    remedy += f" If the clocks went back then, set {table.given.section}.timezone."
+                elif named:
+                    remedy = f"Export the rows of one {self._headers[named[0]]!r} alone."
+                problem = f"comes twice with different values (see {earlier[LINE]}). {remedy}"
+                raise table.clock(table.layout.times).refusal(cells, int(rows[k]), problem)
+        return rows[~again], times_s[rows[~again]].astype(np.int64)
 
 
 def read_series(
-    path: Path, zone: tzinfo = UTC, conventions: Conventions | None = None
+    path: Path,
+    zone: tzinfo = UTC,
+    conventions: Conventions | None = None,
+    data: bytes | None = None,
 ) -> SeriesTable:
-    """`zone` is that of times for which neither the file nor `conventions` gives one."""
-    data, given = read_bytes(path, limit_mb=LIMIT_MB), conventions or Conventions()
+    """`zone` is that of times for which neither the file nor `conventions` gives one. With
+    `data`, the path only names it."""
+    data = read_bytes(path, limit_mb=LIMIT_MB) if data is None else data
     if data.count(b"\n") > MOST_ROWS:
         raise too_large(path)
-    return SeriesTable(Table(path, zone, given, data), given.section)
+    return SeriesTable(Table(path, zone, conventions or Conventions(), data))
 
 
 def _folded(text: str) -> str:

@@ -46,6 +46,8 @@ class Conventions:
     decimal_mark: str | None = None
     time_format: str | None = None
     time_column: str | None = None
+    stamps: str | None = None
+    """`start` or `end`: which end of its interval a row's time marks."""
     has_every_day: bool = False
     """So that its run of dates tells whether the day or the month comes first."""
 
@@ -64,7 +66,7 @@ class Table:
     ) -> None:
         """`zone` is that of times for which neither the file nor `given` has one. With `data`,
         a CSV file is not opened again."""
-        self.path, self._given, self._data = path, given, data
+        self.path, self.given, self._data = path, given, data
         try:
             with self._open() as file:
                 start = file.read(200)
@@ -100,7 +102,7 @@ class Table:
             repeated = batch[str(date)].is_in(above).fill_null(False)
             batch = batch.filter(~repeated) if repeated.any() else batch
             for name in self._respelt_columns & {*batch.columns}:
-                written, form = batch[name].drop_nulls().unique(), self._given.time_format
+                written, form = batch[name].drop_nulls().unique(), self.given.time_format
                 batch = batch.with_columns(
                     batch[name].replace({t: dates.respelt(t, form) for t in written})
                 )
@@ -115,14 +117,14 @@ class Table:
                 yield batch
 
     def clock(self, columns: TimeColumns) -> TimeReader:
-        return TimeReader(self.top, columns, self.zone, self._date_order, self._given.section)
+        return TimeReader(self.top, columns, self.zone, self._date_order, self.given.section)
 
     def decimal_mark(
         self, batch: pl.DataFrame, columns: Sequence[int], others: Sequence[int] = ()
     ) -> str:
         """Of these columns. The `others` may tell, if these do not."""
-        if self._given.decimal_mark:
-            return self._given.decimal_mark
+        if self.given.decimal_mark:
+            return self.given.decimal_mark
         for some in filter(None, (columns, others)):
             cells = pl.concat([batch[str(n)] for n in some])
             telling = cells.str.contains(r"[.,]\d") & ~cells.str.contains(_EITHER)
@@ -136,7 +138,7 @@ class Table:
                 if mark != usual or own.str.contains(r"^-?\d{3}$").any():
                     raise InputError(
                         f"{self.top.place(line)}: in {cell!r}, {mark!r} could mark decimals or "
-                        f'thousands. Set {self._given.section}.decimal_mark to "." or ",".'
+                        f'thousands. Set {self.given.section}.decimal_mark to "." or ",".'
                     )
         return usual
 
@@ -145,13 +147,11 @@ class Table:
         layout = self.layout
         texts = (written_times(batch, layout.times) for batch in self.batches())
         headings = " ".join([*layout.headers, layout.title])
-        if order := self._given.date_order or date_order(
-            texts, headings, self._given.has_every_day
-        ):
+        if order := self.given.date_order or date_order(texts, headings, self.given.has_every_day):
             return order
         raise InputError(
             f"{self.top.place(layout.body[0].number)}: {layout.times.text(layout.body[0])[:60]!r} "
-            f'could have the day or the month first. Set {self._given.section}.date_order to "dmy" '
+            f'could have the day or the month first. Set {self.given.section}.date_order to "dmy" '
             'or "mdy".'
         )
 
@@ -160,7 +160,7 @@ class Table:
 
     def _respelt(self, rows: list[SheetRow]) -> list[SheetRow]:
         def respelt(cell: Cell) -> Cell:
-            return dates.respelt(cell, self._given.time_format) if isinstance(cell, str) else cell
+            return dates.respelt(cell, self.given.time_format) if isinstance(cell, str) else cell
 
         return [row._replace(cells=[*map(respelt, row.cells)]) for row in rows]
 
@@ -175,7 +175,7 @@ class Table:
         """Numbers are written as the cells that were typed as text write theirs."""
         rows = self.top.rows
         proven = numbers.proven_decimal_mark(cell for row in rows for cell in row.cells)
-        mark = self._given.decimal_mark or proven or "."
+        mark = self.given.decimal_mark or proven or "."
 
         def text(cell: Cell) -> str:
             if isinstance(cell, str):

@@ -76,9 +76,10 @@ class TimeReader:
         tags: pl.Series | None = None,
         *,
         strict: bool = False,
+        ends: bool = False,
     ) -> Floats:
         """NaN for a row with no time, such as a total at the foot. Unless `strict`, only a row
-        that has a number must have a time."""
+        that has a number must have a time. `ends` reads a time on the clock that ran up to it."""
         text, section = written_times(batch, self._columns), self._section
         wall_s, offsets_s = self._counted(batch) if self._columns.counted else self._spelled(text)
         if (unread := np.isnan(wall_s)).any():
@@ -96,7 +97,8 @@ class TimeReader:
         if (local := np.isnan(offsets_s) & ~unread).any():
             self.is_local = True
             offsets_s[local] = self._local.offsets_s(
-                wall_s[local].astype(np.int64), tags.filter(local) if tags is not None else None
+                wall_s[local].astype(np.int64) - ends,
+                tags.filter(local) if tags is not None else None,
             )
             for row in np.flatnonzero(local & has_number & np.isnan(offsets_s)).tolist():
                 raise self.refusal(

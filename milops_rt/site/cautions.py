@@ -17,7 +17,7 @@ _OF_A_SCHEDULE = (
     "min_rest_minutes",
     "start_cost",
 )
-_OF_A_PRICE_FILE = ("date_order", "decimal_mark", "timezone", "published_at")
+_OF_A_PRICE_FILE = ("date_order", "decimal_mark", "timezone", "published_at", "stamps")
 
 
 def cautions(site: Site) -> tuple[str, ...]:
