@@ -51,7 +51,7 @@ class Ledger:
             if before.holds:
                 account.savings[self.case] += 1 - after.objective / before.objective
             else:
-                account.mends += sum(after.harms) < 0.9 * sum(before.harms)
+                account.mends += after.violation < 0.9 * before.violation
 
         return counted
 

@@ -11,8 +11,8 @@ from milops_rt.commissioning.limits import AT_LIMIT_M, Concessions
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.network.outcome import Outcome
 from milops_rt.planning.search import Search
-from milops_rt.planning.simple_schedules import simple_schedules
 from milops_rt.planning.simulators import Simulators
+from milops_rt.planning.starts import simple_schedules
 from milops_rt.site.model import Site, cut_off_m
 from milops_rt.site.schedule import Schedule
 

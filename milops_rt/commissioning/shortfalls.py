@@ -16,9 +16,10 @@ from milops_rt.limits.judging import hydraulic_breaches
 from milops_rt.limits.wording import breach_json
 from milops_rt.network.districts import Catchment, Districts
 from milops_rt.network.model import CLOSED, DAY_S, Link, Pump
-from milops_rt.network.outcome import Period, State
+from milops_rt.network.outcome import Period
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning.simple_schedules import Probe, nominal_commands
+from milops_rt.planning.starts import bare_simulator, link_needs
+from milops_rt.site.service import tank_service
 from milops_rt.wording import counted, named
 
 _TICK_S = 900
@@ -193,7 +194,7 @@ class Shortfalls:
         choices = [(effects < 0) | (draws & (effects == 0)), (effects < 0) | draws, draws]
         days = []
         for stopped in np.unique(choices, axis=0):
-            if not (day := self._day(n, nominal_commands(site) * ~stopped)):
+            if not (day := self._day(n, tank_service(site).calls * ~stopped)):
                 return None
             days.append(day)
         return max(days, key=lambda day: day.after_s)
@@ -229,10 +230,9 @@ class Shortfalls:
     @cached_property
     def _effects(self) -> Floats:
         """Of each commanded link on each tank, at a few times of the day."""
-        site, probe = self._site, Probe(self._site)
-        unknown = np.full(len(self._network.automatic_links(site.commanded)), np.nan)
-        state = State(site.initial_state.levels_m, unknown)
-        return np.array([probe.effects(Period(h * 3600, 1), state)[0] for h in (2, 10, 18)])
+        site, simulator = self._site, bare_simulator(self._site)
+        periods = [Period(hour * 3600, 1) for hour in (2, 10, 18)]
+        return np.array([link_needs(site, simulator, p, site.initial_state)[0] for p in periods])
 
     @cached_property
     def _roomy(self) -> Simulator:

@@ -18,9 +18,9 @@ from milops_rt.estimation.online_model import OnlineModel, Stretch
 from milops_rt.estimation.residuals import Residuals
 from milops_rt.estimation.state import PumpPast
 from milops_rt.forecasting.forecaster import Forecaster
-from milops_rt.forecasting.margins import reserves_m
 from milops_rt.guard.guard import Guard
 from milops_rt.guard.setpoints import Setpoint
+from milops_rt.limits.margins import reserves_m
 from milops_rt.network.outcome import Held
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem, PumpHistory, Step, Uncertainty, horizon_steps

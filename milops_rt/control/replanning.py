@@ -11,8 +11,8 @@ from milops_rt.arrays import Floats
 from milops_rt.control.decision import Decision, Trigger
 from milops_rt.control.fallback.level_rules import LevelRules
 from milops_rt.control.plant_state import PlantState
-from milops_rt.estimation.residuals import MOST_MARGIN_M
 from milops_rt.limits.breaches import Breach
+from milops_rt.limits.margins import MOST_PRESSURE_M
 from milops_rt.planning.plan import Plan
 from milops_rt.site.model import Site
 
@@ -182,7 +182,7 @@ def _pressure_sags(plant: PlantState, plan: Plan) -> bool:
             and node in allowed_m
             and residual.time > problem.steps[0].start
         ):
-            beyond_m = min(-residual.latest, MOST_MARGIN_M) - allowed_m[node]
+            beyond_m = min(-residual.latest, MOST_PRESSURE_M) - allowed_m[node]
             if beyond_m > 0 and sample.value - floor_m < max(-residual.latest, _NEAR_FLOOR_M):
                 return True
     return False

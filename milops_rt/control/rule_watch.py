@@ -12,9 +12,9 @@ from milops_rt.control.state import ControllerState
 from milops_rt.estimation.online_model import Stretch
 from milops_rt.forecasting.forecaster import Outlook
 from milops_rt.limits.breaches import Finding
+from milops_rt.limits.margins import RULE_MARGIN
 from milops_rt.limits.rule_account import Entry, RuleAccount
 from milops_rt.limits.rules.catalogue import rules_of
-from milops_rt.limits.rules.rule import MARGIN
 from milops_rt.network.model import Pump
 from milops_rt.network.outcome import Outcome
 from milops_rt.planning.plan import Plan
@@ -83,7 +83,9 @@ class RuleWatch:
             ratio = self._flows_m3s[list(group.links)].sum() / then_m3s if then_m3s > 0 else 1.0
             heading_m3 = self._memory.usage.groups.get(group.name, GroupUse()).day_m3
             heading_m3 += ratio * float(planned_m3s @ left_s)
-            if heading_m3 > max(limit_m3 * (1 - MARGIN / 2), expected_m3 + limit_m3 * MARGIN / 4):
+            if heading_m3 > max(
+                limit_m3 * (1 - RULE_MARGIN / 2), expected_m3 + limit_m3 * RULE_MARGIN / 4
+            ):
                 return True
         return False
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.estimation.state import Estimate, Track
+from milops_rt.limits.margins import estimate_doubt_m
 from milops_rt.network.model import Tank
 from milops_rt.site.model import Site
 from milops_rt.telemetry.checks import Telemetry
@@ -15,8 +16,6 @@ from milops_rt.telemetry.readings import Sample
 
 _LEAST_FROZEN = timedelta(minutes=15)
 _HISTORY, _HISTORY_SPACING = timedelta(hours=24), timedelta(minutes=5)
-_ESTIMATE_MARGIN = 0.05  # of a tank's height, and as much again for each hour on the model alone
-_SIGMAS = 3.0
 _AT_TOP_M = 0.002
 _FULL = 0.02  # of a tank's height, below its top
 
@@ -119,8 +118,7 @@ class Levels:
             tank = self._tanks[n]
             if self._may_estimate(tank.id, track, now):
                 hours = self._unsupported(tank.id, track, now).total_seconds() / 3600
-                least_m = _ESTIMATE_MARGIN * (1 + hours) * tank.height_m
-                doubts_m[n] = max(least_m, _SIGMAS * track.variance_m2**0.5)
+                doubts_m[n] = estimate_doubt_m(tank, hours, track.variance_m2**0.5)
         return doubts_m
 
     def best_m(self) -> Floats:

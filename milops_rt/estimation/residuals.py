@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from milops_rt.estimation.state import Estimate, Residual
+from milops_rt.limits.margins import logger_margin_m
 from milops_rt.network.outcome import Snapshot
 from milops_rt.site.model import CUT_OFF_M, Site
 from milops_rt.telemetry.checks import Telemetry
@@ -16,8 +17,6 @@ _SIGNALS: tuple[Signal, ...] = ("pressure", "pump_flow", "link_flow")
 _SETTLING = timedelta(seconds=60)
 _HALF_LIFE = timedelta(hours=18)
 _RECENT = timedelta(minutes=20)
-MOST_MARGIN_M = 8.0
-_LEAST_SPREAD_M = 0.1
 
 
 class Residuals:
@@ -63,11 +62,9 @@ class Residuals:
         """By logged node: how much lower than the model's its pressure may well be."""
         sigmas, margins_m = self._site.config.demand.margin_sigmas, {}
         for node, residual in self._estimate.residuals.get("pressure", {}).items():
-            spread_m = max(residual.variance**0.5, _LEAST_SPREAD_M)
-            margin_m = sigmas * spread_m - residual.mean
-            if now - residual.time < _RECENT:
-                margin_m = max(margin_m, spread_m - residual.latest)
-            margins_m[node] = round(min(max(margin_m, 0.0), MOST_MARGIN_M), 3)
+            latest_m = residual.latest if now - residual.time < _RECENT else None
+            spread_m = residual.variance**0.5
+            margins_m[node] = logger_margin_m(sigmas, residual.mean, spread_m, latest_m)
         return margins_m if sigmas else {}
 
     def _waiting(self, now: datetime) -> Iterator[tuple[TagKey, Sample]]:

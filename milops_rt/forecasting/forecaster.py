@@ -13,7 +13,7 @@ from milops_rt.errors import InputError
 from milops_rt.files.json_state import from_json, to_json
 from milops_rt.forecasting.demand.forecast import DemandForecast, SavedDemand
 from milops_rt.forecasting.demand.recorded import RecordedDemand, load_demand
-from milops_rt.forecasting.margins import Margins
+from milops_rt.limits.margins import LevelErrors
 from milops_rt.network.model import Network
 from milops_rt.site.file_patterns import FilePatterns
 from milops_rt.site.ledger import PeakMeter, Peaks
@@ -64,7 +64,7 @@ class Forecaster:
         self._lock = threading.Lock()
         self._demand = DemandForecast(site)
         self._balance = WaterBalance(site.network)
-        self._margins = Margins(site)
+        self._margins = LevelErrors(site)
         self._peak = PeakMeter(site)
         self._model: ModelDemand | None = None
         if site.config.demand.history:

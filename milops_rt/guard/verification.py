@@ -6,7 +6,6 @@ import numpy as np
 
 from milops_rt.errors import SolverError
 from milops_rt.limits.judging import Verdict, judge
-from milops_rt.network.outcome import State
 from milops_rt.network.simulator import Simulator
 from milops_rt.site.model import Site
 from milops_rt.site.schedule import Schedule
@@ -18,11 +17,10 @@ class Verifier:
 
     def verify(self, schedule: Schedule) -> Verdict:
         """Raises `SolverError` for a schedule that no PLC may be given."""
-        site, problem, tanks = self.site, schedule.problem, self.site.network.tanks
+        site, problem = self.site, schedule.problem
         _check_form(site, schedule)
         _check_commands(site, schedule)
-        limits_m = [tank.min_level_m for tank in tanks], [tank.max_level_m for tank in tanks]
-        start = State(np.clip(problem.state.levels_m, *limits_m), problem.state.link_states)
+        start = problem.start(site)
         outcome = self._simulator.run(problem.periods, schedule.commands, start, schedule.switches)
         return judge(site, schedule, outcome)
 

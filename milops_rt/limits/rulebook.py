@@ -14,7 +14,7 @@ from milops_rt.limits.terms.gauges import Gauge, read_gauges
 from milops_rt.limits.terms.term import Term
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.model import Site
-from milops_rt.site.problem import Problem, horizon_steps
+from milops_rt.site.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +46,6 @@ class Rulebook:
         self.steering = [posed for posed in self.terms if posed.term.steers]
         self.charged = any(term.rank is Rank.MONEY for term in terms)
         """The cost is more than that of the energy."""
-
-    @classmethod
-    def blank(cls, site: Site) -> "Rulebook":
-        """With the gauges and terms that every problem of the site has, to lay a model down."""
-        steps = horizon_steps(site, site.clock.time_zero, aligned=False)
-        prices = np.zeros((len(steps), len(site.network.pumps)))
-        return cls(site, Problem(steps, site.initial_state, prices))
 
     def __bool__(self) -> bool:
         return bool(self._rules)

@@ -69,6 +69,9 @@ class State:
     levels_m: Floats
     link_states: Floats | None = None
     """Of the links that the file's controls switch (`Network.automatic_links`), if known."""
+    commands: Floats | None = None
+    """Those in force until now; NaN where not known. EPANET goes on from their flows, and can
+    diverge at a change that it would solve afresh."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -132,6 +132,11 @@ class Simulator:
         log = Log()
         if start is not None:
             self._start(periods[0], start)
+            if start.commands is not None:
+                before = np.where(np.isnan(start.commands), commands[0], start.commands)
+                self._enter(periods[0], before.tolist())
+                if self._solve()[0]:  # no flows to go on from
+                    self._start(periods[0], start)
         inside: list[Switches] = [()] * len(periods)
         for switch in switches:
             inside[switch.row] += (switch,)

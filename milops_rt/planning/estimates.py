@@ -72,7 +72,7 @@ class Estimator:
         search, reduced = self._search, self._reduced
         if reduced is None or candidate.estimated or candidate is self._aligned:
             return
-        if self._aligned and candidate.wrecks(self._aligned):
+        if self._aligned and candidate.cuts_supply(self._aligned):
             return
         run = (search.problem.periods, candidate.commands, search.state, candidate.switches)
         with search.stage("search"):

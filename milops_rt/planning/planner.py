@@ -5,16 +5,17 @@ from functools import cached_property
 from typing import Protocol
 
 from milops_rt.arrays import Floats
+from milops_rt.limits.breaches import Rank
 from milops_rt.network.outcome import Switches
+from milops_rt.planning.closed_loop import ClosedLoop
 from milops_rt.planning.formulation import Formulation
 from milops_rt.planning.modes.crew import Crew, Errand
 from milops_rt.planning.modes.formulation import ModesFormulation
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.rule_conflicts import RuledSearch, settle
 from milops_rt.planning.search import Search
-from milops_rt.planning.simple_schedules import try_simple_schedules
 from milops_rt.planning.simulators import Simulators
-from milops_rt.planning.starts import own_controls, own_cost, shifted
+from milops_rt.planning.starts import own_bill, own_controls, shifted, try_simple_schedules
 from milops_rt.planning.steady_valves import pressure_valves, steady_valves
 from milops_rt.planning.switches.refinement import Refiner
 from milops_rt.site.model import Site
@@ -72,7 +73,8 @@ class Planner:
             previous = None
         search.stats = replace(search.stats, warm_started=previous is not None)
         if problem.uncertainty:
-            search.weigh_closed_loop(shifted(previous, problem).prevailing() if previous else None)
+            last = shifted(previous, problem).prevailing() if previous else None
+            search.weigh(ClosedLoop.of(self.site, self._simulators, problem, last))
         with search.allowing(_BEFORE_VALVES if pressure_valves(self.site) else 1.0):
             with search.allowing(1.0):
                 self._improve(search, previous)
@@ -81,7 +83,7 @@ class Planner:
             steady_valves(search, previous)
         best = search.best
         assert best is not None
-        if (idle := search.idle(best.commands, best.outcome)).any():
+        if (idle := search.objective.idle(best, best.outcome)).any():
             switches = tuple(s for s in best.switches if not idle[s.row, s.column])
             search.evaluate(
                 Schedule(problem, best.commands * ~idle, switches), best.predicted_levels_m
@@ -112,7 +114,11 @@ class Planner:
         problem, step_s = search.problem, self.site.step_s
         start = shifted(previous, problem) if previous else own_controls(search, step_s)
         candidate = search.evaluate(start.prevailing())
-        if not previous and candidate.harms[0] and (simple := try_simple_schedules(search)):
+        if (
+            not previous
+            and candidate.totals[Rank.SUPPLY]
+            and (simple := try_simple_schedules(search))
+        ):
             candidate = search.evaluate(simple.prevailing())
         self._formulation.improve(search, candidate, warm=bool(previous))
 
@@ -125,7 +131,7 @@ class Planner:
             with search.allowing(_FOR_WHOLE_STEPS):
                 self._on_whole_steps(search, previous)
             assert search.best is not None
-            if not search.best.holds or own_cost(search) < search.cost(search.best.outcome):
+            if not search.best.holds or own_bill(search) < search.best.bill:
                 search.evaluate(own_controls(search, self.site.switch_s))
             if not search.best.holds and not previous:
                 try_simple_schedules(search)

@@ -1,6 +1,6 @@
 """Searching again where a site rule and another limit cannot both hold.
 
-A search descends on a weighted sum of harms, but pumps come in whole units. It may therefore break
+A search descends on a weighted sum of violations, but pumps come in whole units. It may therefore break
 a cap slightly to gain a whole pump for the final levels, and never see the best schedule.
 """
 
@@ -25,7 +25,7 @@ class RuledSearch(Search):
     @property
     def left_s(self) -> float:
         best = self.best
-        in_doubt = not self.settling and best and best.harms[1] and _breaks_a_rule(self)
+        in_doubt = not self.settling and best and best.totals[Rank.LIMIT] and _breaks_a_rule(self)
         return super().left_s - (_KEPT_BACK * self.time_limit_s if in_doubt else 0.0)
 
 
@@ -34,7 +34,9 @@ def settle(search: Search, improve: Callable[[Search, Plan], None]) -> None:
     if isinstance(search, RuledSearch):
         search.settling = True
     assert search.best is not None
-    if search.best.harms[0] and any(p.term.rank is Rank.LIMIT for p in search.rules.terms):
+    if search.best.totals[Rank.SUPPLY] and any(
+        p.term.rank is Rank.LIMIT for p in search.rules.terms
+    ):
         _again(search, _LENIENT, improve)
     if _breaks_a_rule(search):
         _again(search, _STRICT, improve)
@@ -49,7 +51,7 @@ def _again(search: Search, weight: float, improve: Callable[[Search, Plan], None
     search.check_time()
     problem = replace(search.problem, rule_weight=weight)
     other = Search(search.site, search.simulators, problem, search.left_s)
-    other.terms, other.bounds = search.terms, search.bounds
+    other.weigh(search.objective.live)
     try:
         improve(other, search.result())
     except OutOfTime:

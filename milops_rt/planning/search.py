@@ -8,30 +8,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from milops_rt.arrays import Bools, Floats
-from milops_rt.limits.breaches import Breach, Rank, rank_of, unsafe
-from milops_rt.limits.judging import judge, switching_breaches
-from milops_rt.limits.rulebook import Rulebook
-from milops_rt.limits.weights import (
-    EXTRA_START,
-    PRESSURE_PER_M,
-)
-from milops_rt.network.outcome import Outcome, State, Switches
+from milops_rt.arrays import Floats
+from milops_rt.limits.breaches import Rank, rank_of, unsafe
+from milops_rt.limits.judging import judge
+from milops_rt.network.outcome import Outcome, Switches
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning import harm
-from milops_rt.planning.closed_loop.terms import (
-    ClosedLoopTerms,
-    closed_loop_terms,
-)
+from milops_rt.planning.closed_loop import ClosedLoop
+from milops_rt.planning.objective import SHORTFALL_PER_M, WORST_SHORTFALL_M, Objective, by_rank
 from milops_rt.planning.plan import Plan, PlanStats
 from milops_rt.planning.simulators import Simulators
-from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
-from milops_rt.site.problem import Problem, PumpHistory
+from milops_rt.site.problem import Problem
 from milops_rt.site.schedule import Schedule
 from milops_rt.solvers.interface import Effort, Solution, Solver
 
-_IDLE_STEP = 1e-3  # EPANET shuts a pump that cannot lift, at no cost; a real one would overheat
+_BILLED = ("energy", "peak", "rules_money")
 
 
 class OutOfTime(Exception):
@@ -44,32 +35,46 @@ class Candidate(Schedule):
 
     outcome: Outcome
     predicted_levels_m: Floats
-    harms: tuple[float, float, float, float]
-    """Supply and pressure; switching limits and site rules; tank bands; final levels."""
-    objective: float
-    """Energy, peak and switching costs and the use of margins, in units of `Search.cost_scale`."""
-    margins: float = 0.0
-    """The part of the objective that is for using margins."""
+    totals: tuple[float, ...]
+    """The objective's terms, added up by `Rank`."""
+    bill: float
+    """The part of them that is paid in money."""
     estimated: bool = False
     """It was simulated on the reduced network alone, and cannot become the plan."""
 
     @property
+    def violation(self) -> float:
+        """The price of the limits that it breaks."""
+        return sum(self.totals[: Rank.MARGIN])
+
+    @property
     def holds(self) -> bool:
-        return not any(self.harms)
+        return not self.violation
+
+    @property
+    def objective(self) -> float:
+        """All but the violation."""
+        return self.totals[Rank.MARGIN] + self.totals[Rank.MONEY]
 
     @property
     def merit(self) -> float:
         """One number to descend on."""
-        return self.objective + sum(self.harms)
+        return self.objective + self.violation
 
-    def wrecks(self, other: "Candidate") -> bool:
+    @property
+    def stake(self) -> float:
+        """What a gain is measured against. Margins that no schedule can keep are left out."""
+        return max(abs(self.bill) + self.violation, 1e-3)
+
+    def cuts_supply(self, other: "Candidate") -> bool:
         """It cuts off a zone that the other supplies, and EPANET's figures then say little."""
-        return self.harms[0] > other.harms[0] + PRESSURE_PER_M * harm.WORST_SHORTFALL_M / 2
+        cut_off = SHORTFALL_PER_M * WORST_SHORTFALL_M * self.problem.hours[-1]
+        return bool(self.totals[Rank.SUPPLY] > other.totals[Rank.SUPPLY] + cut_off / 2)
 
     @property
     def rank(self) -> tuple[float, ...]:
-        """Harms that agree to three figures count as equal, so that the next rank decides."""
-        return (*(float(f"{value:.2e}") for value in self.harms), self.objective)
+        """Violations that agree to three figures count as equal, so that the next rank decides."""
+        return (*(float(f"{value:.2e}") for value in self.totals[: Rank.MARGIN]), self.objective)
 
 
 class Search:
@@ -81,10 +86,7 @@ class Search:
         self._began = time.monotonic()
         self.site, self.simulators, self.problem = site, simulators, problem
         self.time_limit_s = time_limit_s
-        self.bounds = harm.Bounds(site, problem)
-        tanks = site.network.tanks
-        limits_m = ([t.min_level_m for t in tanks], [t.max_level_m for t in tanks])
-        self.state = State(np.clip(problem.state.levels_m, *limits_m), problem.state.link_states)
+        self.state = problem.start(site)
         self.link_states = simulators.roomy.resolve(problem.periods[0], self.state)
         self.forced = problem.all_forced(site)
         price = float(np.abs(problem.prices_per_kwh).sum()) / max(problem.prices_per_kwh.size, 1)
@@ -92,8 +94,7 @@ class Search:
             simulators.typical_power_kw * (24 * price + problem.peak_price_per_kw) or 1.0
         )
         """About a day's cost. Objectives are divided by it, so that any currency solves alike."""
-        self.terms: ClosedLoopTerms | None = None
-        self.rules = Rulebook(site, problem, self.cost_scale)
+        self.weigh(None)
         self.best: Candidate | None = None
         self.stats = PlanStats()
         self.simulations = 0
@@ -102,13 +103,10 @@ class Search:
         self._stage_seconds: dict[str, float] = defaultdict(float)
         self._simulation_s = 0.0
 
-    def weigh_closed_loop(self, last: Floats | None) -> None:
-        """Call before the first schedule. `last` is the last plan's, at this problem's times."""
-        problem = replace(self.problem, state=self.state)
-        self.weigh(closed_loop_terms(self.site, self.simulators, problem, last, self.cost_scale))
-
-    def weigh(self, terms: ClosedLoopTerms | None) -> None:
-        self.terms, self.bounds = terms, harm.Bounds(self.site, self.problem, terms)
+    def weigh(self, live: ClosedLoop | None) -> None:
+        """Call before the first schedule."""
+        self.objective = Objective(self.site, self.problem, self.cost_scale, live)
+        self.rules = self.objective.rules
 
     @property
     def elapsed_s(self) -> float:
@@ -170,10 +168,20 @@ class Search:
         return solution
 
     def permitted(self, schedule: Schedule | Floats) -> Schedule:
-        """Bare commands stand for a schedule of whole steps."""
+        """Also with the starts put off that may not coincide. Bare commands are whole steps."""
         if not isinstance(schedule, Schedule):
             schedule = Schedule(self.problem, schedule)
-        return schedule.permitted(self.site)
+        schedule = schedule.permitted(self.site)
+        if not (banks := self.simulators.staggered):
+            return schedule
+        pieces, free = schedule.pieces.copy(), np.isnan(self.forced)[schedule.rows]
+        on = schedule.on_before(self.site) if self.problem.histories else pieces[0] > 0
+        for row, unforced in zip(pieces, free, strict=True):
+            for bank in banks:
+                starting = sorted((n for n in bank if row[n] and not on[n]), key=unforced.item)
+                row[[n for n in starting[1:] if unforced[n]]] = 0
+            on = row > 0
+        return schedule.with_pieces(pieces)
 
     def evaluate(
         self,
@@ -219,19 +227,6 @@ class Search:
             candidate = self._promote(candidate)
         return candidate is self.best
 
-    def cost(self, outcome: Outcome) -> float:
-        # With its unbalanced steps, or the search would take them for free pumping.
-        ledger = Ledger(self.problem.steps, outcome.energy_kwh, self.problem.prices_per_kwh)
-        cost = ledger.energy_cost + ledger.added_peak_cost(self.problem)
-        return cost + self.rules.charges(outcome)
-
-    def idle(self, commands: Floats, outcome: Outcome) -> Bools:
-        """By step and column: a pump is on by choice, and lifts nothing in the whole step."""
-        idle = (commands > 0) & np.isnan(self.forced)
-        idle[:, len(self.site.pumps) :] = False
-        idle[:, : len(self.site.pumps)] &= outcome.pumped_m3[:, self.site.pump_columns] < 1e-3
-        return idle
-
     def simulate(self, simulator: Simulator, schedule: Schedule) -> Outcome:
         return simulator.run(self.problem.periods, schedule.commands, self.state, schedule.switches)
 
@@ -253,16 +248,13 @@ class Search:
 
         The two runs differ only by EPANET's accuracy, but that can tip a limit or a check valve.
         """
-        supply, limits, band, final = candidate.harms
-        off_range = self.site.out_of_range(candidate.outcome).any()
-        if not supply and not band and not (limits and (self.rules or off_range)):
+        if not any(candidate.totals[: Rank.TARGET]):
             plan = plan or self.verify(candidate, candidate.predicted_levels_m)
-            surprises = unsafe(plan.breaches) if final else plan.breaches
-            if any(breach.kind not in ("starts", "run", "rest") for breach in surprises):
+            if surprises := plan.breaches if candidate.holds else unsafe(plan.breaches):
                 exact = self.judge(candidate, plan.outcome, None)
-                harms, broken = list(exact.harms), rank_of(plan.breaches[0].kind)
-                harms[broken] = max(harms[broken], 1e-3)
-                candidate = replace(exact, harms=(harms[0], harms[1], harms[2], harms[3]))
+                totals, broken = list(exact.totals), rank_of(surprises[0].kind)
+                totals[broken] = max(totals[broken], 1e-3)
+                candidate = replace(exact, totals=tuple(totals))
                 if self.best is not None and candidate.rank >= self.best.rank:
                     return candidate
             if not plan.breaches and self.stats.first_verified_s is None:
@@ -272,58 +264,13 @@ class Search:
         return candidate
 
     def judge(self, schedule: Schedule, outcome: Outcome, predicted_m: Floats | None) -> Candidate:
-        problem, bounds = self.problem, self.bounds
-        commands, switches = schedule.commands, schedule.switches
-        ruled = self.rules.penalties(outcome)
-        harms = (
-            float(bounds.supply_harm(outcome).sum()),
-            EXTRA_START * len(self._switching_breaches(schedule))
-            + ruled[Rank.LIMIT]
-            + float(bounds.range_harm(outcome).sum()),
-            float(bounds.band_harm(outcome.lowest_levels_m, outcome.highest_levels_m).sum())
-            + ruled[Rank.BAND],
-            float(bounds.final_harm(outcome.levels_m[-1])) + ruled[Rank.TARGET],
-        )
-        cost = self.cost(outcome)
-        margins = bounds.margin_harm(outcome.levels_m)
-        if rows := [switch.row for switch in switches]:  # a tank turns at a switch
-            np.maximum.at(
-                margins, rows, bounds.margin_harm(outcome.switch_levels_m, np.array(rows))
-            )
-        objective = (cost + self._switching_cost(schedule.pieces)) / self.cost_scale
-        used = float(margins.sum()) + ruled[Rank.MARGIN]
-        if self.terms:
-            above_m = bounds.clearances_m(outcome)
-            used += float(bounds.pressure_margin_cost(above_m, slice(None)).sum())
-            objective += float(bounds.water.cost(outcome.levels_m[-1])) if bounds.water else 0.0
-            objective += self.terms.change_cost(schedule.prevailing())
-        objective += _IDLE_STEP * int(self.idle(commands, outcome).sum())
-        levels_m = outcome.levels_m if predicted_m is None else predicted_m
+        terms = list(self.objective.terms(schedule, outcome))
         return Candidate(
-            problem,
-            commands,
-            switches,
+            self.problem,
+            schedule.commands,
+            schedule.switches,
             outcome=outcome,
-            predicted_levels_m=levels_m,
-            harms=harms,
-            objective=objective + used,
-            margins=used,
-        )
-
-    def _switching_breaches(self, schedule: Schedule) -> list[Breach]:
-        if not any(pump.restricts_switching for pump in self.site.pumps):
-            return []
-        histories, forced = self.problem.histories, self.forced[schedule.rows]
-        return switching_breaches(self.site, schedule.steps, schedule.pieces, histories, forced)
-
-    def _switching_cost(self, commands: Floats) -> float:
-        pumps, histories = self.site.pumps, self.problem.histories
-        on = commands[:, : len(pumps)] > 0
-        before = on[-1]
-        if histories is not None:
-            before = np.array([histories.get(p.id, PumpHistory()).on for p in pumps], dtype=bool)
-        starts = (on & ~np.vstack([before, on[:-1]])).sum(axis=0)
-        prices = np.array([pump.start_cost for pump in pumps])
-        return float(
-            starts @ (prices + (self.terms.start_prices * self.cost_scale if self.terms else 0))
+            predicted_levels_m=outcome.levels_m if predicted_m is None else predicted_m,
+            totals=by_rank(terms),
+            bill=sum(value for name, _, value in terms if name in _BILLED),
         )

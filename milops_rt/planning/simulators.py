@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,10 @@ import numpy as np
 from milops_rt.network.outcome import Period, Setup
 from milops_rt.network.reduction.simulator import ReducedSimulator
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning.closed_loop.effects import LinkEffects, link_effects
 from milops_rt.planning.reduced_network import reduced_network
+from milops_rt.site.equal_pumps import parallel_pumps
 from milops_rt.site.model import Site
+from milops_rt.site.service import tank_service
 
 _ROOM = 2.0  # tank heights
 
@@ -61,8 +63,33 @@ class Simulators:
         return replace(site.setup, room_m=room_m, checks_commands=False)
 
     @cached_property
-    def link_effects(self) -> LinkEffects:
-        return link_effects(self._site, self.roomy)
+    def staggered(self) -> list[list[int]]:
+        """Sets of parallel pumps that must start one at a time, or EPANET diverges.
+
+        Two unlike pumps with flat curves do that, and a step that diverged proves nothing.
+        """
+        site, banks = self._site, parallel_pumps(self._site)
+        simulator, calls = (self.reduced() or self).roomy, tank_service(site).calls
+        usual = tank_service(site).opened.copy()
+        usual[[bank[0] for bank in banks]] = True
+
+        def diverges(bank: list[int], pair: tuple[int, int]) -> bool:
+            before, after = np.tile(usual * calls, (2, 1))
+            before[bank], after[bank] = 0, 0
+            after[list(pair)] = calls[list(pair)]
+            afresh = site.initial_state
+            going_on, anyway = (
+                simulator.run([Period(0, 1)], after[None], state).unbalanced[0]
+                for state in (replace(afresh, commands=before), afresh)
+            )
+            return bool(going_on and not anyway)
+
+        found, equals = [], {equal[0]: equal for equal in site.equal_pumps}
+        for bank in banks:
+            pairs = combinations([n for n in bank if n in equals], 2)
+            if pumps := {n for pair in pairs if diverges(bank, pair) for n in pair}:
+                found.append([other for n in sorted(pumps) for other in equals[n]])
+        return found
 
     @cached_property
     def typical_power_kw(self) -> float:

@@ -1,13 +1,14 @@
-"""Finding pumps that can stand in for one another."""
+"""Finding pumps that work side by side, or can stand in for one another."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 from milops_rt.config.schema import Config
+from milops_rt.network.districts import Districts
 from milops_rt.network.model import OPEN, Link, Network, Pipe
 from milops_rt.site.groups import swappable
-from milops_rt.site.model import PumpLimits
+from milops_rt.site.model import PumpLimits, Site
 
 
 def group_equal_pumps(
@@ -49,3 +50,12 @@ def group_equal_pumps(
         given = config.pump(pump.id)
         groups[machine, replace(limits, id=""), given.power_kw, given.flow, ends, role].append(n)
     return tuple(map(tuple, groups.values()))
+
+
+def parallel_pumps(site: Site) -> list[list[int]]:
+    """Places in `site.pumps`, grouped by the districts that they pump from and to."""
+    district, banks = Districts(site.network, site.commanded).of_node, defaultdict(list)
+    for column, pump in enumerate(site.pumps):
+        link = site.network.links[pump.id]
+        banks[district[link.start], district[link.end]].append(column)
+    return list(banks.values())

@@ -148,6 +148,16 @@ class Problem:
             first = replace(first, longest_step_s=LIVE_HYDRAULIC_STEP_S)
         return (first, *later)
 
+    def start(self, site: Site) -> State:
+        """For a simulation: with levels that EPANET accepts, and the pumps that are running."""
+        tanks, running = site.network.tanks, None
+        limits_m = [tank.min_level_m for tank in tanks], [tank.max_level_m for tank in tanks]
+        if any(on := [self.history(pump.id).on for pump in site.pumps]):
+            running = np.append(
+                on * np.clip(1.0, *site.command_ranges)[: len(on)], [np.nan] * len(site.links)
+            )
+        return State(np.clip(self.state.levels_m, *limits_m), self.state.link_states, running)
+
     def all_forced(self, site: Site) -> Floats:
         """As `forced`, with the valves that the plan sets but may not close."""
         shape = len(self.steps), len(site.commanded)
@@ -165,6 +175,10 @@ class Problem:
         return np.array([step.duration_s for step in self.steps], dtype=float)
 
     @cached_property
+    def hours(self) -> Floats:
+        return self.durations_s / 3600
+
+    @cached_property
     def offsets_s(self) -> Floats:
         """When each step starts, from the problem's start."""
         return np.cumsum(self.durations_s) - self.durations_s
@@ -179,3 +193,9 @@ def horizon_steps(site: Site, start: datetime, *, aligned: bool = True) -> tuple
         Step(begin, round((end - begin).total_seconds()), site.clock.model_time_s(begin))
         for begin, end in zip([start, *ends], ends, strict=False)
     )
+
+
+def blank_problem(site: Site) -> Problem:
+    """With the shape that every problem of the site has, to lay a model down."""
+    steps = horizon_steps(site, site.clock.time_zero, aligned=False)
+    return Problem(steps, site.initial_state, np.zeros((len(steps), len(site.network.pumps))))

@@ -12,45 +12,34 @@ from milops_rt.network.simulator import Simulator
 
 TRICKLE_M3S = 1e-5
 """A pump that gives less delivers nothing."""
-_LEAST_FLOW = 0.05  # of the flow at run-out, where the curve has no head left
-_LEAST_HEAD = 0.1  # of the shut-off head
-_WEAR = 0.05  # of the shut-off head: what a pump or its system may differ from the model by
+_LEAST_FLOW = 0.02  # of the flow at run-out, where the curve has no head left
+LEAST_HEAD = 0.1  # of the shut-off head
 _BELOW_OWN, _ABOVE_OWN = 0.5, 1.05  # a booster's flow falls with demand, which may well halve
-_MOST_MARGIN = 0.25  # of the range, at each end
 
 
 @dataclass(frozen=True)
 class FlowRange:
     least_m3s: float = 0.0
     most_m3s: float = math.inf
-    margins_m3s: tuple[float, float] = (0.0, 0.0)
-    """How far a controller in closed loop keeps above the least, and below the most."""
     size_m3s: float = 1.0
     """The flow at run-out, against which a miss is measured."""
+    own_m3s: tuple[float, float] = (math.inf, -math.inf)
+    """Where the file's own controls run the pump, unless the range was given."""
 
 
 def flow_range(
     pump: Pump, given_m3s: tuple[float, float] | None, own_m3s: tuple[float, float]
 ) -> FlowRange:
     """As given, or else from the curve and widened to where the file's `own` controls run it."""
-    own_least, own_most = own_m3s
     if pump.head_curve:
         size = flow_at_m3s(pump.head_curve, 0.0)
-        least, most = _LEAST_FLOW * size, flow_at_m3s(pump.head_curve, _LEAST_HEAD)
-        safe = [flow_at_m3s(pump.head_curve, head) for head in (1 - _WEAR, _LEAST_HEAD + _WEAR)]
+        least, most = _LEAST_FLOW * size, flow_at_m3s(pump.head_curve, LEAST_HEAD)
     else:  # a constant-power pump has neither a shut-off head nor a run-out
-        size, least, most, safe = 2 * max(own_most, 0.01), TRICKLE_M3S, math.inf, [0.0, math.inf]
-    least, most = given_m3s or (
-        max(min(least, _BELOW_OWN * own_least), TRICKLE_M3S),
-        max(most, _ABOVE_OWN * own_most),
-    )
+        size, least, most = 2 * max(own_m3s[1], 0.01), TRICKLE_M3S, math.inf
     if given_m3s:
-        safe = [max(safe[0], least + _WEAR * size), min(safe[1], most - _WEAR * size)]
-    else:
-        safe = [min(safe[0], own_least), max(safe[1], own_most)]
-    margins = [safe[0] - least if least else 0.0, most - safe[1] if most < math.inf else 0.0]
-    low, high = np.clip(margins, 0, _MOST_MARGIN * (most - least)).tolist()
-    return FlowRange(least, most, (low, high), size)
+        return FlowRange(*given_m3s, size)
+    least = max(min(least, _BELOW_OWN * own_m3s[0]), TRICKLE_M3S)
+    return FlowRange(least, max(most, _ABOVE_OWN * own_m3s[1]), size, own_m3s)
 
 
 def flow_at_m3s(curve: Curve, share: float) -> float:

@@ -1,19 +1,54 @@
-"""Which pumps and valves serve which tanks: a table that EPANET fills in once for a site."""
+"""What each pump and valve does to each tank, as EPANET shows it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
 from milops_rt.network.model import CLOSED
-from milops_rt.network.outcome import Outcome, Period, State
+from milops_rt.network.outcome import Period, State
 from milops_rt.network.simulator import Simulator
 from milops_rt.site.model import Site
 
 PROBE_S = 60
 _SERVES = 0.1  # of a link's greatest effect on any tank
-_TRICKLE_M3S = 1e-4
+TRICKLE_M3S = 1e-4
+_SETTLING = 2  # EPANET's first solutions may stop short of convergence
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """What goes on in the network at one moment. The last axis is by tank, pump or watched node."""
+
+    inflows_m3s: Floats
+    flows_m3s: Floats
+    powers_kw: Floats
+    pressures_m: Floats
+    failed: Bools
+
+
+def probe(simulator: Simulator, commands: Floats, state: State, period: Period) -> Rates:
+    """For any array of rows of commands, each held for a short period from the same state."""
+    network, seconds = simulator.network, period.duration_s
+    rows, places = np.unique(commands.reshape(-1, commands.shape[-1]), axis=0, return_inverse=True)
+    rows = np.vstack([rows[[0] * _SETTLING], rows])
+    places = places.reshape(commands.shape[:-1]) + _SETTLING
+    link_states = np.tile(simulator.resolve(period, state), (len(rows), 1))
+    levels_m = np.tile(state.levels_m, (len(rows), 1))
+    outcome = simulator.branch([period] * len(rows), rows, levels_m, link_states)
+    stored_m3 = (outcome.levels_m - levels_m) * [tank.mean_area_m2 for tank in network.tanks]
+    amounts = stored_m3, outcome.pumped_m3, outcome.energy_kwh * 3600
+    inflows, flows, powers = ((a * ~outcome.failed[:, None])[places] / seconds for a in amounts)
+    return Rates(inflows, flows, powers, outcome.lowest_pressures_m[places], outcome.failed[places])
+
+
+def either_way(others: Bools, links: Sequence[int], bypasses: Mapping[int, list[int]]) -> Bools:
+    """Off and then on, by row of `others` and by each of `links`: which links are on."""
+    own = np.eye(others.shape[1], dtype=bool)[list(links)]
+    states = np.array([False, True])[:, None, None, None]
+    return np.where(own, states, _with_bypasses(bypasses, np.where(own, states, others[:, None])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +70,10 @@ class TankService:
     duty_m3s: Floats
     """By pump: its flow when it is called on, and then its power."""
     duty_kw: Floats
+    added_m3s: Floats
+    """While the other pumps stand and while they run, by link and tank: what switching it on
+    changes, with its bypass. Likewise by link and each of the network's pumps:"""
+    added_kw: Floats
 
     @cached_property
     def stations(self) -> dict[tuple[int, ...], list[int]]:
@@ -56,72 +95,45 @@ class TankService:
 
 @lru_cache(maxsize=4)
 def tank_service(site: Site) -> TankService:
-    return _Survey(site).service()
+    pumps, count = np.arange(len(site.pumps)), len(site.commanded)
+    speeds = [(min(max(1.0, pump.min_speed), pump.max_speed), 0.0) for pump in site.pumps]
+    calls, rests = np.transpose(speeds + [_link_commands(site, link) for link in site.links])
+    opened = [site.network.links[link].initial_state != CLOSED for link in site.links]
+    at_rest = np.array([False] * len(pumps) + opened, dtype=bool)
+    simulator = Simulator(site.network, replace(site.setup, checks_commands=False))
+    middle = State(np.array([(tank.min_level_m + tank.max_level_m) / 2 for tank in site.tanks]))
+
+    def rates(on: Bools) -> Rates:
+        return probe(simulator, np.asarray(np.where(on, calls, rests)), middle, Period(0, PROBE_S))
+
+    bypasses: dict[int, list[int]] = {}
+    if links := range(len(pumps), count):
+        alone = np.vstack([at_rest, at_rest | np.eye(count, dtype=bool)[pumps]])
+        shut_m3s, open_m3s = rates(either_way(alone, links, {})).inflows_m3s.sum(axis=-1)
+        for link, drains in zip(links, (open_m3s - shut_m3s < -TRICKLE_M3S).T, strict=True):
+            if drains.any() and not drains[0]:
+                bypasses[link] = np.flatnonzero(drains[1:]).tolist()
+    both = rates(either_way(np.array([at_rest, np.ones_like(at_rest)]), range(count), bypasses))
+    solved = ~(both.failed[0] | both.failed[1])[..., None]
+    added_m3s, added_kw = (solved * (on - off) for off, on in (both.inflows_m3s, both.powers_kw))
+    greatest_m3s = added_m3s.max(axis=2, keepdims=True, initial=0.0)
+    fills = added_m3s > np.maximum(_SERVES * greatest_m3s, TRICKLE_M3S)
+    # A booster may lift nothing until the pumps before it run.
+    shown = [int(not (fills[0, n].any() or n in bypasses)) for n in range(count)], range(count)
+    inflows_m3s = added_m3s[shown]
+    for link, bypassed in bypasses.items():
+        inflows_m3s[bypassed] += inflows_m3s[link]
+    duty_m3s, duty_kw = (
+        on[shown][pumps, site.pump_columns] for _, on in (both.flows_m3s, both.powers_kw)
+    )
+    tables = inflows_m3s, fills[shown], duty_m3s, duty_kw, added_m3s, added_kw
+    return TankService(calls, rests, at_rest, bypasses, *tables)
 
 
-class _Survey:
-    def __init__(self, site: Site) -> None:
-        self._site, self._pumps = site, len(site.pumps)
-        self._simulator = Simulator(site.network, site.setup)
-        self._levels_m = np.array([(t.min_level_m + t.max_level_m) / 2 for t in site.tanks])
-        self._areas_m2 = np.array([tank.mean_area_m2 for tank in site.network.tanks])
-        nominal = [min(max(1.0, pump.min_speed), pump.max_speed) for pump in site.pumps]
-        links = [_link_commands(site, link) for link in site.links]
-        self._calls = np.array(nominal + [on for on, _ in links])
-        self._rests = np.array([0.0] * self._pumps + [off for _, off in links])
-        opened = [site.network.links[link].initial_state != CLOSED for link in site.links]
-        self._opened = np.array([False] * self._pumps + opened, dtype=bool)
-
-    def service(self) -> TankService:
-        bypasses, count = self._bypasses(), len(self._calls)
-        inflows_m3s, duties = np.zeros((count, len(self._levels_m))), np.zeros((2, self._pumps))
-        fills = np.zeros(inflows_m3s.shape, dtype=bool)
-        for n in range(count):
-            # A booster may lift nothing until the pumps before it run.
-            for others in (self._opened, np.ones_like(self._opened)):
-                inflows_m3s[n], outcome = self._effect(others, n, {} if n in bypasses else bypasses)
-                least_m3s = max(_SERVES * inflows_m3s[n].max(initial=0.0), _TRICKLE_M3S)
-                fills[n] = inflows_m3s[n] > least_m3s
-                if fills[n].any() or n in bypasses:
-                    break
-            if n < self._pumps and not outcome.failed[0]:
-                pump = self._site.pump_columns[n]
-                duties[:, n] = outcome.pumped_m3[0, pump], outcome.energy_kwh[0, pump] * 3600
-        for link, pumps in bypasses.items():
-            inflows_m3s[pumps] += inflows_m3s[link]
-        duty_m3s, duty_kw = duties / PROBE_S
-        return TankService(
-            self._calls, self._rests, self._opened, bypasses, inflows_m3s, fills, duty_m3s, duty_kw
-        )
-
-    def _bypasses(self) -> dict[int, list[int]]:
-        found: dict[int, list[int]] = {}
-        for link in range(self._pumps, len(self._calls)):
-            if self._effect(self._opened, link, {})[0].sum() < -_TRICKLE_M3S:
-                continue
-            for pump in range(self._pumps):
-                running = self._opened | (np.arange(len(self._calls)) == pump)
-                if self._effect(running, link, {})[0].sum() < -_TRICKLE_M3S:
-                    found.setdefault(link, []).append(pump)
-        return found
-
-    def _effect(
-        self, others: Bools, link: int, bypasses: dict[int, list[int]]
-    ) -> tuple[Floats, Outcome]:
-        """What calling on one link adds to each tank's inflow, and the run in which it is on."""
-        ends_m = []
-        for state in (False, True):
-            on = _with_bypasses(bypasses, np.where(np.arange(len(others)) == link, state, others))
-            commands = np.where(on, self._calls, self._rests)[None]
-            outcome = self._simulator.run([Period(0, PROBE_S)], commands, State(self._levels_m))
-            ends_m.append(self._levels_m if outcome.failed[0] else outcome.levels_m[0])
-        return (ends_m[1] - ends_m[0]) * self._areas_m2 / PROBE_S, outcome
-
-
-def _with_bypasses(bypasses: dict[int, list[int]], on: Bools) -> Bools:
+def _with_bypasses(bypasses: Mapping[int, list[int]], on: Bools) -> Bools:
     on = on.copy()
     for link, pumps in bypasses.items():
-        on[link] = not on[pumps].any()
+        on[..., link] = ~on[..., pumps].any(axis=-1)
     return on
 
 

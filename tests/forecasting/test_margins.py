@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from milops_rt.forecasting.forecaster import Forecaster
-from milops_rt.forecasting.margins import reserves_m
+from milops_rt.limits.margins import reserves_m
 
 HOUR = timedelta(hours=1)
 START = datetime(2024, 5, 13, tzinfo=UTC)

@@ -7,6 +7,7 @@ import pytest
 
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.errors import InputError
+from milops_rt.limits.margins import pump_margins_m3s
 from milops_rt.limits.wording import breach_json
 from milops_rt.planning.planner import Planner
 from milops_rt.site.binding import load_site
@@ -41,10 +42,13 @@ def test_a_curve_is_read_as_epanet_draws_it(curve, share, flow):
 
 def test_the_range_is_widened_to_where_the_files_controls_run_a_pump(two_pumps):
     pump = replace(two_pumps().network.pumps[0], head_curve=((1.0, 30.0),))
-    unseen, seen = (flow_range(pump, None, own) for own in ((np.inf, -np.inf), (0.08, 1.95)))
-    assert (unseen.least_m3s, unseen.most_m3s) == pytest.approx((0.1, 2 * 0.9**0.5))
-    assert seen.least_m3s + seen.margins_m3s[0] <= 0.08
-    assert seen.most_m3s - seen.margins_m3s[1] >= 1.95
+    unseen, seen = (flow_range(pump, None, own) for own in ((np.inf, -np.inf), (0.03, 1.95)))
+    assert (unseen.least_m3s, unseen.most_m3s) == pytest.approx((0.04, 2 * 0.9**0.5))
+    assert seen.least_m3s < 0.03 and seen.most_m3s > 1.95
+    site = two_pumps()
+    site = replace(site, pumps=tuple(replace(limits, flow=seen) for limits in site.pumps))
+    low, high = pump_margins_m3s(site)[:, 0]
+    assert seen.least_m3s + low <= 0.03 and seen.most_m3s - high >= 1.95
 
 
 def test_a_range_with_no_room_is_refused(two_pumps):

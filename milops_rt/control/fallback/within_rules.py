@@ -8,10 +8,9 @@ import numpy as np
 from milops_rt.arrays import Floats
 from milops_rt.limits.breaches import Rank
 from milops_rt.limits.rule_account import Entry
-from milops_rt.limits.rulebook import Rulebook
 from milops_rt.network.outcome import Outcome, Period
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning.harm import Bounds
+from milops_rt.planning.objective import Objective, by_rank
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Usage
 
@@ -32,8 +31,11 @@ class WithinRules:
         """`entry` is the step as the level rules would run it."""
         self._site, self._simulator, self._period, self._called = site, simulator, period, entry
         self._problem = entry.problem(usage)
-        self._rules, self._bounds = Rulebook(site, self._problem), Bounds(site, self._problem)
-        guards_m = self._bounds.empty_m + [_NEARLY_EMPTY * t.height_m for t in site.network.tanks]
+        self._objective = Objective(site, self._problem)
+        self._rules = self._objective.rules
+        guards_m = self._objective.empty_m + [
+            _NEARLY_EMPTY * t.height_m for t in site.network.tanks
+        ]
         self._guards_m = np.minimum(guards_m, entry.starts_m)
         self.trials = 0
         """How many times it has simulated the step."""
@@ -63,12 +65,12 @@ class WithinRules:
         return self._simulator.run([self._period], commands[None], self._problem.state)
 
     def _harms(self, outcome: Outcome) -> tuple[float, ...]:
-        bounds, ruled = self._bounds, self._rules.penalties(outcome)
-        lowest_m, highest_m = outcome.lowest_levels_m, outcome.highest_levels_m
+        own = by_rank(self._objective.step_terms(outcome, self._called.starts_m[None]))
+        ruled = self._rules.penalties(outcome)
         harms = (
-            bounds.supply_harm(outcome)[0] + (self._guards_m - outcome.levels_m[0]).clip(0).sum(),
-            ruled[Rank.LIMIT] + self._site.out_of_range(outcome).sum(),
-            bounds.band_harm(lowest_m, highest_m)[0] + ruled[Rank.BAND],
+            own[Rank.SUPPLY] + (self._guards_m - outcome.levels_m[0]).clip(0).sum(),
+            own[Rank.LIMIT] + ruled[Rank.LIMIT],
+            own[Rank.BAND] + ruled[Rank.BAND],
             ruled[Rank.TARGET] + ruled[Rank.MARGIN],
         )
         return tuple(float(f"{harm:.2e}") for harm in harms)

@@ -7,8 +7,9 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.limits.breaches import Finding, Rank
+from milops_rt.limits.margins import RULE_MARGIN
 from milops_rt.limits.rules.horizon import Horizon
-from milops_rt.limits.rules.rule import MARGIN, GroupRule, Wording, tolerance
+from milops_rt.limits.rules.rule import GroupRule, Wording, tolerance
 from milops_rt.limits.terms.gauges import Gauge
 from milops_rt.limits.terms.sums import Sums
 from milops_rt.limits.terms.term import Term
@@ -75,7 +76,9 @@ class MaxDailyVolume(VolumeRule):
         most_m3 = left_m3.clip(0) + slack_m3
         yield self.sums("max_daily_volume", Rank.LIMIT, days.seconds, most_m3, price, limit_m3)
         # Dearer than a final level, which would otherwise use the margin up on every tight day.
-        most_m3 = (left_m3 - MARGIN * limit_m3).clip(0) + (slack_m3 if horizon.live else np.inf)
+        most_m3 = (left_m3 - RULE_MARGIN * limit_m3).clip(0) + (
+            slack_m3 if horizon.live else np.inf
+        )
         yield self.sums("daily_volume_margin", Rank.TARGET, days.seconds, most_m3, price / 8)
         kept = self.uncounted_share(horizon) + _FOR_THE_UNSEEN * days.after_s / days.lengths_s
         most_m3 = np.where(kept > 0, (left_m3 - kept * limit_m3).clip(0), np.inf)
@@ -117,7 +120,7 @@ class MinDailyVolume(VolumeRule):
         beyond = days.after_s / days.lengths_s
         least_m3 = np.where(
             days.ended,
-            owed_m3 + MARGIN * limit_m3 if horizon.live else -np.inf,
+            owed_m3 + RULE_MARGIN * limit_m3 if horizon.live else -np.inf,
             owed_m3 - limit_m3 * beyond * (2 - beyond),
         )
         price = _PER_SHARE / limit_m3

@@ -6,12 +6,13 @@ from typing import ClassVar
 import numpy as np
 
 from milops_rt.limits.breaches import BreachKind, Finding, Rank
+from milops_rt.limits.margins import RULE_MARGIN
 from milops_rt.limits.rules.horizon import Horizon
-from milops_rt.limits.rules.rule import MARGIN, PER_MARGIN, GroupRule, Wording, tolerance
+from milops_rt.limits.rules.rule import GroupRule, Wording, tolerance
 from milops_rt.limits.terms.bound import Bound
 from milops_rt.limits.terms.gauges import Gauge
 from milops_rt.limits.terms.term import Term
-from milops_rt.limits.weights import INSIDE
+from milops_rt.limits.weights import INSIDE, OTHER_MARGIN
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.groups import Group
 
@@ -56,8 +57,8 @@ class FlowBounds(GroupRule):
                     gauges=(gauge,),
                     rank=Rank.MARGIN,
                     sign=sign,
-                    limits=np.full(len(horizon), limit_m3s - sign * MARGIN * size),
-                    prices=horizon.live * PER_MARGIN / (MARGIN * size),
+                    limits=np.full(len(horizon), limit_m3s - sign * RULE_MARGIN * size),
+                    prices=horizon.live * OTHER_MARGIN / (RULE_MARGIN * size),
                 )
 
     def findings(self, horizon: Horizon, outcome: Outcome) -> Iterator[Finding]:

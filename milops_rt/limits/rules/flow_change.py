@@ -7,16 +7,15 @@ import numpy as np
 
 from milops_rt.arrays import Bools, Floats
 from milops_rt.limits.breaches import Finding, Rank
+from milops_rt.limits.margins import FLOW_CHANGE_MARGIN
 from milops_rt.limits.rules.horizon import Horizon
-from milops_rt.limits.rules.rule import PER_MARGIN, GroupRule, Wording, tolerance
+from milops_rt.limits.rules.rule import GroupRule, Wording, tolerance
 from milops_rt.limits.terms.gauges import Gauge
 from milops_rt.limits.terms.sums import Sums
 from milops_rt.limits.terms.term import Term
-from milops_rt.limits.weights import INSIDE
+from milops_rt.limits.weights import INSIDE, OTHER_MARGIN
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.groups import Group
-
-_MARGIN = 0.25  # of the limit: a change is a small difference between two uncertain flows
 
 
 class FlowChange(GroupRule):
@@ -38,11 +37,11 @@ class FlowChange(GroupRule):
     def terms(self, horizon: Horizon) -> Iterator[Term]:
         limit_m3s, slack_m3s = self._limit()
         weights, known_m3s, judged = self._changes(horizon)
-        margin_m3s = max(_MARGIN * limit_m3s, slack_m3s)
+        margin_m3s = max(FLOW_CHANGE_MARGIN * limit_m3s, slack_m3s)
         price = self.site.step_s * self.price_per_m3(limit_m3s * self.site.step_s)
         for name, rank, most_m3s, each in (
             ("flow_change", Rank.LIMIT, limit_m3s + INSIDE * slack_m3s, price),
-            ("flow_change_margin", Rank.MARGIN, limit_m3s - margin_m3s, PER_MARGIN / margin_m3s),
+            ("flow_change_margin", Rank.MARGIN, limit_m3s - margin_m3s, OTHER_MARGIN / margin_m3s),
         ):
             holds = np.tile(judged, 2) & (horizon.live or rank is Rank.LIMIT)
             yield Sums(

@@ -7,11 +7,10 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.limits.breaches import Finding, Rank
+from milops_rt.limits.margins import RULE_MARGIN
 from milops_rt.limits.rules.horizon import Horizon
 from milops_rt.limits.rules.rule import (
-    MARGIN,
     PER_LIMIT,
-    PER_MARGIN,
     GroupRule,
     Wording,
     tolerance,
@@ -19,7 +18,7 @@ from milops_rt.limits.rules.rule import (
 from milops_rt.limits.terms.bound import Bound
 from milops_rt.limits.terms.gauges import Gauge
 from milops_rt.limits.terms.term import Term
-from milops_rt.limits.weights import INSIDE
+from milops_rt.limits.weights import INSIDE, OTHER_MARGIN
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.groups import Group
 
@@ -65,8 +64,8 @@ class PowerCaps(GroupRule):
             gauges=(gauge,),
             rank=Rank.MARGIN,
             sign=1,
-            limits=caps_kw * (1 - MARGIN) if horizon.live else caps_kw + np.inf,
-            prices=PER_MARGIN / (MARGIN * sizes_kw),
+            limits=caps_kw * (1 - RULE_MARGIN) if horizon.live else caps_kw + np.inf,
+            prices=OTHER_MARGIN / (RULE_MARGIN * sizes_kw),
         )
 
     def findings(self, horizon: Horizon, outcome: Outcome) -> Iterator[Finding]:

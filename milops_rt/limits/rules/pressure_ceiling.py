@@ -7,17 +7,17 @@ from typing import ClassVar, Self
 import numpy as np
 
 from milops_rt.limits.breaches import Finding, Rank
+from milops_rt.limits.margins import CEILING_MARGIN_M
 from milops_rt.limits.rules.horizon import Horizon
-from milops_rt.limits.rules.rule import PER_MARGIN, Rule, Wording
+from milops_rt.limits.rules.rule import Rule, Wording
 from milops_rt.limits.terms.bound import Bound
 from milops_rt.limits.terms.gauges import Gauge
 from milops_rt.limits.terms.term import Term
-from milops_rt.limits.weights import INSIDE, PRESSURE_TOLERANCE
+from milops_rt.limits.weights import INSIDE, OTHER_MARGIN, PRESSURE_TOLERANCE
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.model import Site
 
 _PER_M = 100.0
-_MARGIN_M = 0.5
 _MOST_NAMED = 5
 
 
@@ -52,8 +52,8 @@ class PressureCeiling(Rule):
             gauges=(Gauge("overpressure"),),
             rank=Rank.MARGIN,
             sign=1,
-            limits=np.full(len(horizon), -_MARGIN_M if horizon.live else np.inf),
-            prices=PER_MARGIN / _MARGIN_M,
+            limits=np.full(len(horizon), -CEILING_MARGIN_M if horizon.live else np.inf),
+            prices=OTHER_MARGIN / CEILING_MARGIN_M,
         )
 
     def findings(self, horizon: Horizon, outcome: Outcome) -> Iterator[Finding]:

@@ -14,7 +14,7 @@ from milops_rt.limits.rules.rule import Rule, Wording
 from milops_rt.limits.terms.bound import Bound
 from milops_rt.limits.terms.gauges import Gauge
 from milops_rt.limits.terms.term import Term
-from milops_rt.limits.weights import BAND_PER_M, INSIDE, LEVEL_TOLERANCE, MARGIN_PER_M
+from milops_rt.limits.weights import BAND, INSIDE, LEVEL_TOLERANCE, margins_per_metre, per_metre
 from milops_rt.network.model import DAY_S
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.model import Site
@@ -53,7 +53,7 @@ class Reserve(Rule):
                 rank=Rank.BAND,
                 sign=-1,
                 limits=floors_m - INSIDE * self._slack_m,
-                prices=BAND_PER_M,
+                prices=horizon.problem.hours * per_metre(self.site, BAND)[self._tank],
                 size=0.5,
             )
         margins_m, top_m = horizon.problem.margins_m, self.site.tanks[self._tank].max_level_m
@@ -65,7 +65,7 @@ class Reserve(Rule):
             rank=Rank.MARGIN,
             sign=-1,
             limits=floors_m + np.minimum(wanted_m, (top_m - floors_m) / 2),
-            prices=MARGIN_PER_M,
+            prices=horizon.problem.hours * margins_per_metre(self.site)[self._tank],
         )
 
     def findings(self, horizon: Horizon, outcome: Outcome) -> Iterator[Finding]:

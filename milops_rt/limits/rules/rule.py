@@ -19,13 +19,9 @@ from milops_rt.site.model import Site
 
 Quantity = Literal["flow", "volume", "power", "count", "level", "pressure"]
 
-# Prices are in days' costs, like those in `harm`: above a tank's band, and below running dry.
+# Prices are in days' costs, like those in `weights`: above a tank's band, and below running dry.
 PER_LIMIT = 200.0
 """For breaking a limit by its own size, in one period."""
-PER_MARGIN = 0.02
-"""For using up a whole margin, in one period."""
-MARGIN = 0.02
-"""The share of a limit that a live plan keeps clear, as the plant is never quite the model."""
 
 _TOLERANCE = 5e-4  # of a limit, and as much again in the user's unit
 

@@ -7,17 +7,17 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.limits.breaches import Finding, Rank
+from milops_rt.limits.margins import SWING_MARGIN
 from milops_rt.limits.rules.horizon import Horizon
 from milops_rt.limits.rules.rule import Rule, Wording
 from milops_rt.limits.terms.gauges import Gauge
 from milops_rt.limits.terms.spread import Spread
 from milops_rt.limits.terms.term import Term
-from milops_rt.limits.weights import FINAL_PER_M, INSIDE, LEVEL_TOLERANCE, MARGIN_PER_M
+from milops_rt.limits.weights import FINAL, INSIDE, LEVEL_TOLERANCE, margins_per_metre, per_metre
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.model import Site
 
 _MOST_UNCOUNTED_S = 3 * 3600  # a day that was missed for longer may have made its swing unseen
-_MARGIN = 0.05  # of the swing, at least
 
 
 class Turnover(Rule):
@@ -45,11 +45,14 @@ class Turnover(Rule):
     def terms(self, horizon: Horizon) -> Iterator[Term]:
         needs_m, margins_m = self._needs_m(horizon), horizon.problem.margins_m
         margin_m = 0.0 if margins_m is None else float(margins_m[0, self._tank])
-        wanted_m = (needs_m > 0) * horizon.live * (needs_m + max(margin_m, _MARGIN * self._swing_m))
+        wanted_m = (
+            (needs_m > 0) * horizon.live * (needs_m + max(margin_m, SWING_MARGIN * self._swing_m))
+        )
+        final_price = per_metre(self.site, FINAL)[self._tank]
         for name, rank, least_m, price in (
             # Today's swing cannot be made up later, as a final level can.
-            ("swing", Rank.TARGET, (needs_m - INSIDE * self._slack_m).clip(0), 1.5 * FINAL_PER_M),
-            ("swing_margin", Rank.MARGIN, wanted_m, MARGIN_PER_M),
+            ("swing", Rank.TARGET, (needs_m - INSIDE * self._slack_m).clip(0), 1.5 * final_price),
+            ("swing_margin", Rank.MARGIN, wanted_m, margins_per_metre(self.site)[self._tank]),
         ):
             yield Spread(
                 name=f"{name}_{self.subject}",

@@ -1,6 +1,6 @@
 """The charge on peak demand."""
 
-from milops_rt.planning.blocks.weights import DAY_COST
+from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.search import Search
 from milops_rt.solvers.model import INF, Model
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.limits.rulebook import Rulebook
-from milops_rt.planning.blocks.weights import DAY_COST
+from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.search import Search
 from milops_rt.site.model import Site
+from milops_rt.site.problem import blank_problem
 from milops_rt.solvers.model import INF, Model
 
 _SHARE_PER_M = 2.0  # keeping a millimetre from a level's limit goes with 0.2% of another's
@@ -29,7 +30,7 @@ class RuleRows:
     """`the formulation's terms − gauge = constant`, and each rule's rows on those gauges."""
 
     def __init__(self, model: Model, site: Site) -> None:
-        self._model, rules = model, Rulebook.blank(site)
+        self._model, rules = model, Rulebook(site, blank_problem(site))
         self.gauges = rules.gauges
         axes = (site.step_count, [f"{n}_{gauge.kind}" for n, gauge in enumerate(self.gauges)])
         self._columns = model.add_columns("gauge", *axes, lower=-INF)

@@ -5,11 +5,9 @@ import math
 import numpy as np
 
 from milops_rt.arrays import Ints
-from milops_rt.limits.weights import (
-    EXTRA_START,
-)
+from milops_rt.limits.weights import EXTRA_START
 from milops_rt.network.model import DAY_S
-from milops_rt.planning.blocks.weights import DAY_COST
+from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.search import Search
 from milops_rt.site.model import PumpLimits
 from milops_rt.solvers.model import INF, Model

@@ -10,9 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.limits.weights import (
-    PRESSURE_PER_M,
-)
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.modes.cost_to_go import CostToGo
 from milops_rt.planning.modes.layout import Choice, Layout
@@ -230,7 +227,9 @@ class BeamSearch:
         wear = np.zeros(len(after))
         cost = np.zeros((len(duties), 1)) + self._tolls[k, options]
         if self._starts.priced:
-            cost += self._starts.between(states.options[:, s], options)
+            cost += self._starts.between(
+                states.options[:, s], options, k, self._linear.choice.modes
+            )
         for n, (u, roster) in enumerate(self._rosters):
             if layout.unit_station[u] == s:
                 counts = layout.counts[layout.option_mode[options], u]
@@ -270,7 +269,7 @@ class BeamSearch:
         return order[ranks.argsort(kind="stable")[:width]]
 
     def _simulate(self, k: int, starts_m: Floats, states: States) -> None:
-        search, layout, bounds = self._search, self._layout, self._search.bounds
+        search, layout, objective = self._search, self._layout, self._search.objective
         period = search.problem.periods[k]
         order = np.lexsort(states.options.T)  # EPANET converges sooner from a like solution
         options, starts_m = states.options[order], starts_m[order]
@@ -284,15 +283,9 @@ class BeamSearch:
         step[order, self._readings] = search.rules.readings(outcome, starts_m)
         step[order, self._levels] = outcome.levels_m
         step[order, self._power] = outcome.energy_kwh.sum(axis=1) * 3600 / period.duration_s
-        cost = (
-            outcome.energy_kwh @ search.problem.prices_per_kwh[k] / search.cost_scale
-            + bounds.supply_harm(outcome)
-            + bounds.range_harm(outcome)
-            + bounds.band_harm(outcome.lowest_levels_m, outcome.highest_levels_m)
-            + bounds.margin_harm(outcome.levels_m, k)
-            + bounds.pressure_margin_cost(bounds.clearances_m(outcome), k)
-            + bounds.end_cost(outcome.levels_m) * (k == self._last)
-        )
+        cost = np.sum([value for *_, value in objective.step_terms(outcome, starts_m, k)], axis=0)
+        if k == self._last:
+            cost += objective.end_cost(outcome.levels_m)
         states.link_states, states.spent = outcome.link_states[back], states.spent + cost[back]
 
     def _peak_cost(self, step: Floats, peak_kw: Floats) -> Floats:
@@ -302,7 +295,8 @@ class BeamSearch:
     def _shortfall(self, k: int, margins_m: Floats, nodes: Ints) -> Floats | float:
         if not len(nodes):
             return 0.0
-        total: Floats = np.minimum(margins_m, 0.0) @ np.full(len(nodes), -PRESSURE_PER_M)
-        if self._search.terms:
-            total += self._search.bounds.pressure_margin_cost(margins_m, k, nodes)
+        price = self._search.objective.shortfall_prices[k]
+        total: Floats = np.minimum(margins_m, 0.0) @ np.full(len(nodes), -price)
+        if self._search.objective.live:
+            total += self._search.objective.clearance_margin_cost(margins_m, k, nodes)
         return total

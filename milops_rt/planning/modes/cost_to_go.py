@@ -5,11 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
-from milops_rt.limits.weights import (
-    BAND_PER_M,
-    EMPTY_PER_M,
-    MARGIN_PER_M,
-)
 from milops_rt.network.outcome import Outcome
 from milops_rt.planning.blocks.rules import RelaxedRules
 from milops_rt.planning.modes.cascade import Turn
@@ -70,7 +65,7 @@ class CostToGo:
             linear.weights if leaning.corrects and not search.rules else relaxation.weights
         )
         self._centres_m = (linear.reference.outcome if leaning.corrects else relaxation).levels_m
-        slopes, self._bounds = linear.of_levels, search.bounds
+        slopes, self._objective = linear.of_levels, search.objective
         self._values = np.zeros_like(water_values)
         self._values[:-1] = np.einsum("kst,kt->ks", slopes.levels_m[1:], water_values[1:])
         self._values[:-1] += slopes.cost[1:]
@@ -85,7 +80,7 @@ class CostToGo:
         self._slack_m = turn.slack_m if turn and turn.slack_m.any() else None
         self._limit_prices = water_values - self._values
         moves_m = np.abs(linear.of_options.levels_m * allowed[..., None]).max(axis=1)
-        heights_m = search.bounds.top_m - search.bounds.low_m
+        heights_m = search.objective.top_m - search.objective.low_m
         self.strides_m: Floats = np.clip(np.median(moves_m, axis=0), 0.02 * heights_m, heights_m)
         """A station's choice moves a tank by about this much, which sets the scale of distances."""
         self.stride_cost = float(np.abs(linear.of_options.cost).max(axis=1).mean())
@@ -93,14 +88,14 @@ class CostToGo:
         self._pulls = leaning.pull * worth / self.strides_m
         self._now = self._limits(leaning.cushion, linear.reference.outcome)
         normals, needs = _reach(search, layout, linear, allowed, self._centres_m)
-        self._later = _Cuts(normals, needs, np.full(needs.shape[1], _DOOMED_PER_M))
+        self._later = _Cuts(normals, needs, np.full(needs.shape, _DOOMED_PER_M))
         if leaning.corrects:
             more = _reach(search, layout, linear, None, self._centres_m)
-            prices = np.tile(_ASTRAY * self.stride_cost / self.strides_m, 2)
+            prices = np.tile(_ASTRAY * self.stride_cost / self.strides_m, (len(needs), 2))
             self._later = _Cuts(
                 np.concatenate([normals, more[0]], axis=2),
                 np.hstack([needs, more[1]]),
-                np.append(self._later.prices, prices),
+                np.hstack([self._later.prices, prices]),
             )
 
     def __call__(self, k: int, levels_m: Floats) -> tuple[Floats, Floats]:
@@ -122,38 +117,34 @@ class CostToGo:
             absorbed_m = (levels_m - self._centres_m[k]).clip(-self._slack_m, self._slack_m)
             levels_m, priced = levels_m - absorbed_m, absorbed_m @ self._limit_prices[k]
         if k == len(self._values) - 1:
-            priced = priced + self._bounds.end_cost(levels_m)
+            priced = priced + self._objective.end_cost(levels_m)
         return levels_m, self._now(k, levels_m) + priced
 
     def _limits(self, cushion: float, reference: Outcome) -> "_Cuts":
-        """`Bounds`' measure of harm, and a small price on coming within `cushion` strides of it."""
-        bounds, (steps, tanks) = self._bounds, self._values.shape
-        floors_m, ceilings_m = np.tile(bounds.low_m, (steps, 1)), bounds.high_m.clip(max=_FAR_M)
+        """The objective's terms on levels, and a small price on coming within `cushion` strides of them."""
+        objective, (steps, tanks) = self._objective, self._values.shape
+        floors_m, ceilings_m = (
+            np.tile(objective.low_m, (steps, 1)),
+            objective.high_m.clip(max=_FAR_M),
+        )
         kinds: list[tuple[int, Floats, Floats | float]] = [
-            (1, floors_m, BAND_PER_M),
-            (-1, ceilings_m, BAND_PER_M),
-            (1, bounds.empty_m, EMPTY_PER_M),
+            (term.sign, term.at_m.clip(max=_FAR_M), term.prices) for term in objective.priced_levels
         ]
         under_m = floors_m - reference.lowest_levels_m
-        under_m[-1] = np.maximum(under_m[-1], bounds.final_m - reference.levels_m[-1])
+        under_m[-1] = np.maximum(under_m[-1], objective.final_m - reference.levels_m[-1])
         for sign, missed_m in ((1, under_m), (-1, reference.highest_levels_m - ceilings_m)):
             if (grazed := (missed_m > 0) & (missed_m < _GRAZE_M)).any():
                 clear_m = np.where(grazed, missed_m + _GRAZE_M, -_FAR_M)
                 kinds.append((sign, reference.levels_m + sign * clear_m, _GRAZE_PER_M))
-        if bounds.low_margins_m.any():
-            kinds += [
-                (1, floors_m + bounds.low_margins_m, MARGIN_PER_M),
-                (-1, ceilings_m - bounds.high_margins_m, MARGIN_PER_M),
-            ]
         if cushion:
             clear_m, price = cushion * self.strides_m, 5 * self.stride_cost / self.strides_m
-            lowest_m = np.vstack([floors_m[1:], np.maximum(bounds.low_m, bounds.final_m)])
+            lowest_m = np.vstack([floors_m[1:], np.maximum(objective.low_m, objective.final_m)])
             kinds += [(1, lowest_m + clear_m, price), (-1, ceilings_m - clear_m, price)]
         normals = np.hstack([sign * np.eye(tanks) for sign, _, _ in kinds])
         return _Cuts(
             np.broadcast_to(normals, (steps, *normals.shape)),
             np.hstack([sign * np.broadcast_to(at_m, (steps, tanks)) for sign, at_m, _ in kinds]),
-            np.concatenate([np.broadcast_to(price, tanks) for _, _, price in kinds]),
+            np.hstack([np.broadcast_to(price, (steps, tanks)) for _, _, price in kinds]),
         )
 
 
@@ -168,7 +159,7 @@ class _Cuts:
     def __call__(self, k: int, levels_m: Floats) -> Floats:
         short = levels_m @ self.normals[k]
         np.subtract(self.needs[k], short, out=short)
-        total: Floats = np.maximum(short, 0.0, out=short) @ self.prices
+        total: Floats = np.maximum(short, 0.0, out=short) @ self.prices[k]
         return total
 
 
@@ -181,18 +172,18 @@ def _reach(
     helping all it can, or as in the reference if nothing is `allowed`. At each step it gives way
     to that step's own limit if that is tighter.
     """
-    bounds, (steps, tanks) = search.bounds, guide_m.shape
-    own, fills = np.hstack([np.eye(tanks), -np.eye(tanks)]), bounds.may_fill
-    floors_m = np.maximum(bounds.low_m, search.rules.floors_m)
-    ceilings_m = np.broadcast_to(np.where(fills, _FAR_M, bounds.high_m), floors_m.shape)
+    objective, (steps, tanks) = search.objective, guide_m.shape
+    own, fills = np.hstack([np.eye(tanks), -np.eye(tanks)]), objective.may_fill
+    floors_m = np.maximum(objective.low_m, search.rules.floors_m)
+    ceilings_m = np.broadcast_to(np.where(fills, _FAR_M, objective.high_m), floors_m.shape)
     limits = np.hstack([floors_m, -ceilings_m])
-    limits[-1, :tanks] = np.maximum(bounds.final_m, floors_m[-1])
+    limits[-1, :tanks] = np.maximum(objective.final_m, floors_m[-1])
     shortfalls = limits - guide_m @ own
     options_m, samples = linear.of_options.levels_m, linear.samples
     rises_m = options_m.max(axis=1).clip(0) + (samples.end_levels_m - samples.start_levels_m).clip(
         0
     )
-    spilled_m = (rises_m * (linear.full | (guide_m > bounds.top_m - rises_m)))[:, fills]
+    spilled_m = (rises_m * (linear.full | (guide_m > objective.top_m - rises_m)))[:, fills]
     barred = None if allowed is None else np.where(allowed, 0.0, -np.inf)[..., None]
     firsts = [options[0] for options in layout.station_options]
     normals, needs = np.empty((steps, tanks, 2 * tanks)), limits.copy()

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import structlog
 
 from milops_rt.arrays import Bools, Floats
-from milops_rt.planning.closed_loop.terms import ClosedLoopTerms
+from milops_rt.planning.closed_loop import ClosedLoop
 from milops_rt.planning.search import Candidate, Search
 from milops_rt.planning.worker import Worker, on_solver
 from milops_rt.site.model import Site
@@ -28,7 +28,7 @@ log = structlog.get_logger()
 @dataclass(frozen=True, eq=False)
 class Begin:
     problem: Problem
-    terms: ClosedLoopTerms | None
+    terms: ClosedLoop | None
     start: Candidate
     warm: bool
 

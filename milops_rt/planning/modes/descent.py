@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from milops_rt.arrays import Bools
+from milops_rt.limits.breaches import Rank
 from milops_rt.planning.modes.beam import Beam
 from milops_rt.planning.modes.cascade import Turn, turns
 from milops_rt.planning.modes.cost_to_go import Leaning
@@ -69,20 +70,20 @@ class Descent:
 
     def by_cascade(self) -> None:
         """Passes in which each station whose tanks break a limit takes its turn."""
-        moves, bounds, found = self.moves, self._search.bounds, self.current
+        moves, objective, found = self.moves, self._search.objective, self.current
         for stay in _MENDING_STAYS:
             before, leaning = found, Leaning(pull=0.3, stay=stay, cushion=0.03)
             for turn in turns(self._search, moves.layout, moves.linear):
-                if bounds.broken_m(found.outcome)[turn.owned].any():
+                if objective.broken_m(found.outcome)[:, turn.owned].any():
                     found = self._turn(found, turn, leaning)
             found = self.offer(found)
             if found.holds or found is before:
                 return
-            if found.wrecks(before):
+            if found.cuts_supply(before):
                 moves.recentre(before)
                 moves.rule_out(found)
                 found = before
-            elif sum(found.harms) > 0.9 * sum(before.harms) and stay > _MENDING_STAYS[0]:
+            elif found.violation > 0.9 * before.violation and stay > _MENDING_STAYS[0]:
                 return
 
     def by_beam(self, free: Bools, width: int, *, exact: bool = False) -> None:
@@ -90,7 +91,7 @@ class Descent:
         moves, random, current = self.moves, self.random, self.current
         moves.recentre(current)
         relaxation = moves.relax(free)
-        least_gain = _NO_ROOM * abs(current.merit - current.margins)
+        least_gain = _NO_ROOM * current.stake
         if relaxation is None or (current.holds and current.merit - relaxation.bound < least_gain):
             return
         leaning = Leaning(
@@ -157,9 +158,12 @@ class Descent:
                 break
             if moves.rule_out(found):
                 continue
-            if found.wrecks(reference):
+            if found.cuts_supply(reference):
                 break
-            reference, missed_m = found, self._search.bounds.broken_m(found.outcome)[turn.last_word]
+            reference, missed_m = (
+                found,
+                self._search.objective.broken_m(found.outcome)[:, turn.last_word],
+            )
             if corrected or not (missed_m > _MISSED_M * turn.later.any()).any():
                 break
             leaning, corrected = replace(leaning, stay=max(3 * leaning.stay, 0.4)), True
@@ -187,7 +191,7 @@ class Descent:
         current = self.current
         if not current.holds:
             return True
-        excess = max(found.margins - current.margins, 0.0)
+        excess = max(found.totals[Rank.MARGIN] - current.totals[Rank.MARGIN], 0.0)
         missed = not found.holds or excess > NEGLIGIBLE
         return missed and found.objective - excess < current.objective - NEGLIGIBLE
 

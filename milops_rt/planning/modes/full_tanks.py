@@ -23,10 +23,10 @@ class FullTanks:
         shuts = np.array([not tank.can_overflow for tank in tanks], dtype=bool)
         self.spill: Floats = own - moved / lost[..., None] * shuts[:, None]
         """By step, full tank and tank: the fall in level for each metre that is refused."""
-        self._filling = np.flatnonzero(search.bounds.may_fill)
-        self._top_m = search.bounds.top_m[self._filling]
+        self._filling = np.flatnonzero(search.objective.may_fill)
+        self._top_m = search.objective.top_m[self._filling]
         self._fillers = self.spill[:, self._filling]
-        self._ceilings_m = np.where(search.bounds.may_fill, search.bounds.top_m, np.inf)
+        self._ceilings_m = np.where(search.objective.may_fill, search.objective.top_m, np.inf)
         self._keys = np.random.default_rng(0).integers(1, 2**50, size=len(self._filling))
         self._inverses: dict[tuple[int, int], Floats] = {}
 

@@ -14,6 +14,7 @@ from milops_rt.planning.modes.full_tanks import FullTanks
 from milops_rt.planning.modes.layout import Choice, Layout
 from milops_rt.planning.modes.probe import DEEPEST_M, clearances_m
 from milops_rt.planning.modes.samples import Effects, Samples, option_weights
+from milops_rt.planning.objective import Objective
 from milops_rt.planning.search import Candidate, Search
 
 _AT_TOP_M = 1e-3
@@ -71,6 +72,10 @@ class LinearModel:
             margins_m += self._speed_offsets_m(k)
         margins_m[1:] -= _PRESSURE_DOUBT_M
         rows = np.array(places[1:])
+        if pumps := sum(unit.is_pump for unit in layout.units):  # one that stands is clear
+            stands = layout.unit_counts(layout.option_mode[options])[:, :pumps] == 0
+            own_m = margins_m[rows, -pumps:]
+            margins_m[rows, -pumps:] = np.where(stands, _AT_RISK_M, own_m)
         risky = (margins_m.min(axis=0) < _AT_RISK_M).nonzero()[0]
         by_level = (starts_m - self.starts_m[k]) @ samples.of_levels.pressures_m[k].take(risky, 1)
         return corrections.take(rows, 0), margins_m.take(risky, 1).take(rows, 0) + by_level, risky
@@ -94,7 +99,7 @@ def linearise(
     last: LinearModel | None = None,
 ) -> LinearModel:
     """`last` has the same samples. Its critical nodes mostly stand, to spare the solver."""
-    problem, bounds, outcome = search.problem, search.bounds, reference.outcome
+    problem, objective, outcome = search.problem, search.objective, reference.outcome
     choice, weights = (
         layout.choice(reference.prevailing()),
         option_weights(layout, samples, reference),
@@ -108,7 +113,8 @@ def linearise(
         return total
 
     margins_m = clearances_m(search, outcome)
-    spare_m = margins_m - bounds.pressure_margins_m
+    options = _with_stops(layout, options, margins_m, objective)
+    spare_m = margins_m - objective.clearance_margins_m
     if last is None or not last.nodes.size:
         nodes = _critical_nodes(layout, samples, choice, spare_m)
     else:
@@ -120,7 +126,7 @@ def linearise(
         replace(e, pressures_m=np.take_along_axis(e.pressures_m, nodes[:, None], 2))
         for e in (options, levels)
     )
-    full = bounds.may_fill & (outcome.levels_m >= bounds.top_m - _AT_TOP_M)
+    full = objective.may_fill & (outcome.levels_m >= objective.top_m - _AT_TOP_M)
     unshut_m = samples.end_levels_m + explained(
         options.levels_m, levels.levels_m, starts_m - samples.start_levels_m
     )
@@ -153,6 +159,21 @@ def linearise(
         nodes,
         readings,
     )
+
+
+def _with_stops(
+    layout: Layout, options: Effects, margins_m: Floats, objective: Objective
+) -> Effects:
+    """Stopping a pump mends its flow, also where samples miss the cause, such as a full tank."""
+    nodes, pressures_m = len(objective.floors_m), options.pressures_m
+    short_m = (objective.clearance_margins_m - margins_m)[:, nodes:]
+    if (short_m > 0).any():
+        pressures_m = pressures_m.copy()
+    for k, u in np.argwhere(short_m > 0).tolist():
+        own = layout.station_options[layout.unit_station[u]]
+        stops = own[layout.counts[layout.option_mode[own], u] == 0]
+        pressures_m[k, stops, nodes + u] = pressures_m[k, stops, nodes + u].clip(short_m[k, u])
+    return replace(options, pressures_m=pressures_m)
 
 
 def _critical_nodes(layout: Layout, samples: Samples, choice: Choice, margins_m: Floats) -> Ints:

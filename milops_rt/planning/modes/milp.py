@@ -5,16 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.limits.weights import (
-    PRESSURE_PER_M,
-)
 from milops_rt.planning.blocks.peak import PeakRows
 from milops_rt.planning.blocks.rules import RuleRows
 from milops_rt.planning.blocks.switching import SwitchingRows, needs_switching_rows
 from milops_rt.planning.blocks.tank_limits import TankLimitRows
-from milops_rt.planning.blocks.weights import DAY_COST
 from milops_rt.planning.modes.layout import Layout
 from milops_rt.planning.modes.linear import LinearModel, pressure_slots
+from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.search import Search
 from milops_rt.site.model import Site
 from milops_rt.solvers.model import INF, Model
@@ -97,11 +94,12 @@ class ModesMilp:
         model.add_terms(rows, self._full, -depth_m)
 
     def _pressure_floors(self) -> _Terms:
-        """`pressure − floor + used + shortfall[k] ≥ margin`, at each step's critical nodes."""
-        model, price = self.model, DAY_COST * PRESSURE_PER_M
+        """`pressure − floor + used + shortfall[k] ≥ margin`, at each step's critical clearances."""
+        model = self.model
         slots = pressure_slots(self._layout, len(self._site.floors_m) + len(self._site.equal_pumps))
         rows = model.add_rows("pressure_floor", self._steps, slots)
-        model.add_terms(rows, model.add_columns("pressure_short", self._steps, cost=price)[:, None])
+        self._short = model.add_columns("pressure_short", self._steps)
+        model.add_terms(rows, self._short[:, None])
         self._margin_used = model.add_columns("pressure_margin_used", self._steps, slots, upper=0)
         model.add_terms(rows, self._margin_used)
         return self._slopes(rows)
@@ -146,8 +144,9 @@ class ModesMilp:
             self._most_inflow_m(linear)
         )
 
-        wanted_m = np.take_along_axis(search.bounds.pressure_margins_m, linear.nodes, 1)
-        prices = np.take_along_axis(search.bounds.pressure_prices, linear.nodes, 1)
+        wanted_m = np.take_along_axis(search.objective.clearance_margins_m, linear.nodes, 1)
+        prices = np.take_along_axis(search.objective.clearance_prices, linear.nodes, 1)
+        model.cost[self._short] = DAY_COST * search.objective.shortfall_prices
         model.upper[self._margin_used] = wanted_m
         model.cost[self._margin_used] = DAY_COST * prices * (wanted_m > 0)
         at_risk = _lowest_margins_m(search, self._layout, linear) < wanted_m
@@ -245,8 +244,8 @@ def _lowest_margins_m(search: Search, layout: Layout, linear: LinearModel) -> Fl
     """The least that each pressure margin can be while tanks hold; the rest need no row."""
     firsts = [options[0] for options in layout.station_options]
     by_option = np.minimum.reduceat(linear.of_options.pressures_m, firsts, axis=1).sum(axis=1)
-    slopes, bounds = linear.of_levels.pressures_m, search.bounds
-    by_level = np.minimum(slopes * bounds.low_m[:, None], slopes * bounds.top_m[:, None]).sum(
+    slopes, objective = linear.of_levels.pressures_m, search.objective
+    by_level = np.minimum(slopes * objective.low_m[:, None], slopes * objective.top_m[:, None]).sum(
         axis=1
     )
     lowest_m: Floats = linear.constant.pressures_m + by_option + by_level

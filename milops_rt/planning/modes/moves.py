@@ -4,7 +4,6 @@ import numpy as np
 
 from milops_rt.arrays import Bools, Floats
 from milops_rt.network.outcome import Outcome
-from milops_rt.planning.blocks.weights import DAY_COST
 from milops_rt.planning.estimates import Estimator
 from milops_rt.planning.modes.beam import Beam, BeamSearch
 from milops_rt.planning.modes.cascade import Turn
@@ -18,6 +17,7 @@ from milops_rt.planning.modes.roster import Rosters
 from milops_rt.planning.modes.samples import choice_from
 from milops_rt.planning.modes.sampling import Sampler
 from milops_rt.planning.modes.start_costs import StartCosts
+from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.search import Candidate, Search
 from milops_rt.solvers.interface import Effort, Solver
 
@@ -53,7 +53,7 @@ class Moves:
         Two stations that each may rest, alone, can leave a zone dry together. And EPANET can
         diverge at the moment when pumps start, above all several of one station.
         """
-        layout, linear, floors_m = self.layout, self.linear, self.search.bounds.floors_m
+        layout, linear, floors_m = self.layout, self.linear, self.search.objective.floors_m
 
         def dry(outcome: Outcome) -> Bools:
             short: Bools = (outcome.lowest_pressures_m < floors_m - DEEPEST_M).sum(axis=1) > 0
@@ -63,12 +63,13 @@ class Moves:
         modes = layout.choice(found.commands).modes
         changed = modes != linear.choice.modes
         diverged = steps & found.outcome.unbalanced
-        if (k := int(diverged.argmax())) > 0:
+        if (k := int(diverged.argmax())) > 0 or (diverged[0] and found.problem.histories):
+            before = modes[k - 1] if k else self._starts.present
             steps = np.arange(len(steps)) == k  # what follows means nothing
-            steps[k - 1] = not changed[k].any()
-            started = (layout.counts[modes[k]] - layout.counts[modes[k - 1]]).clip(0).sum(axis=1)
-            for s in np.flatnonzero((started > 1) & (changed[k - 1] | changed[k])):
-                self._starts.shun(modes[k - 1, s], modes[k, s])
+            steps[max(k - 1, 0)] |= not changed[k].any()
+            started = (layout.counts[modes[k]] - layout.counts[before]).clip(0).sum(axis=1)
+            for s in np.flatnonzero((started > 1) & (changed[max(k - 1, 0)] | changed[k])):
+                self._starts.shun(before[s], modes[k, s])
         blamed = layout.mode_mask(modes) & (changed & steps[:, None])[:, layout.mode_station]
         linear.samples.usable[blamed[:, layout.option_mode]] = False
         return bool(blamed.any())
@@ -103,7 +104,7 @@ class Moves:
         layout, linear = self.layout, self.linear
         milp, solver = self._write(self._relaxed, free, 0.0)
         if turn:
-            milp.limits.cap_penalties(turn.penalties_per_m)
+            milp.limits.price(self.search.objective, turn.penalties_per_m)
         if stay:
             milp.add_costs(stay * linear.tolls(layout))
         solution = self.search.relax(solver)

@@ -3,9 +3,7 @@
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.limits.weights import (
-    MARGIN_PER_M,
-)
+from milops_rt.limits.breaches import Rank
 from milops_rt.planning.modes.layout import Layout
 from milops_rt.planning.modes.linear import LinearModel
 from milops_rt.planning.search import Candidate, Search
@@ -46,14 +44,16 @@ class Neighbourhoods:
 
     def urgent(self, candidate: Candidate) -> list[int]:
         """The stations that can best take tanks and nodes out of margins in the next hours."""
-        search, bounds, outcome = self._search, self._search.bounds, candidate.outcome
+        search, objective, outcome = self._search, self._search.objective, candidate.outcome
         soon = slice(int((search.problem.offsets_s < _SOON_S).sum()))
-        used = MARGIN_PER_M * bounds.margins_used_m(outcome.levels_m[soon], soon).sum(axis=0)
+        margins = [term for term in objective.level_terms if term.rank is Rank.MARGIN]
+        costs = [t.prices * (t.sign * (t.at_m - outcome.levels_m)).clip(0) for t in margins]
+        used = np.sum(costs, axis=0)[soon].sum(axis=0)
         tanks = [tank for tank in np.argsort(-used) if used[tank] > _DEEP]
         stations = [int(self._influence[:, tank].argmax()) for tank in tanks]
-        above_m = bounds.clearances_m(outcome)[soon]
-        if bounds.pressure_margin_cost(above_m, soon).sum() > _DEEP:
-            node = (bounds.pressure_margins_m[soon] - above_m).max(axis=0).argmax()
+        above_m = objective.clearances_m(outcome)[soon]
+        if objective.clearance_margin_cost(above_m, soon).sum() > _DEEP:
+            node = (objective.clearance_margins_m[soon] - above_m).max(axis=0).argmax()
             stations.append(int(self._lifts(int(node)).argmax()))
         return list(dict.fromkeys(stations))
 
@@ -93,9 +93,9 @@ class Neighbourhoods:
 
     def _blame(self, candidate: Candidate) -> Floats:
         """By station: its influence on the tanks, gauges and worst node that break a limit."""
-        outcome, bounds = candidate.outcome, self._search.bounds
-        blame: Floats = self._influence**2 @ (bounds.broken_m(outcome) > 0)
-        short_m = -bounds.clearances_m(outcome).min(axis=0)
+        outcome, objective = candidate.outcome, self._search.objective
+        blame: Floats = self._influence**2 @ objective.broken_m(outcome).any(axis=0)
+        short_m = -objective.clearances_m(outcome).min(axis=0)
         if short_m.max(initial=0.0) > 0:
             blame = blame + self._lifts(int(short_m.argmax())) ** 2
         return blame + self._sway**2 @ self._search.rules.strained(outcome)

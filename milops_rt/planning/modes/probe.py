@@ -25,7 +25,7 @@ _MOST_FALL_M = 5.0  # within one step; more comes only from the flows of a zone 
 
 
 def clearances_m(search: Search, outcome: Outcome) -> Floats:
-    return np.maximum(search.bounds.clearances_m(outcome), -DEEPEST_M)
+    return np.maximum(search.objective.clearances_m(outcome), -DEEPEST_M)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +90,9 @@ class Probe:
     ) -> None:
         """Measures the response to levels under `commands`."""
         self._search, self._simulator, self._k, self._start = search, simulator, k, start
-        self._period, bounds = search.problem.periods[k], search.bounds
-        heights_m = bounds.top_m - bounds.empty_m
-        downwards = start.levels_m > bounds.top_m - heights_m / 2
+        self._period, objective = search.problem.periods[k], search.objective
+        heights_m = objective.top_m - objective.empty_m
+        downwards = start.levels_m > objective.top_m - heights_m / 2
         nudges_m = _NUDGE * np.maximum(heights_m, 0.1) * np.where(downwards, -1, 1)
         shifts_m = np.vstack([np.zeros(len(nudges_m)), np.diag(nudges_m)])
         answers = self.ask(np.tile(commands, (len(shifts_m), 1)), shifts_m)

@@ -46,15 +46,15 @@ class Sampler:
 
     def sample(self, reference: Candidate, radius: float, *, keep_modes: bool) -> Samples:
         """With `keep_modes`, only the speeds of the reference's modes are tried."""
-        search, layout, bounds = self._search, self._layout, self._search.bounds
+        search, layout, objective = self._search, self._layout, self._search.objective
         steps, options, tanks = len(reference.commands), len(layout.option_mode), self._tanks
         choice = layout.choice(reference.prevailing())
         present = layout.mode_mask(layout.choice(reference.pieces).modes)[:, layout.option_mode]
         present = np.logical_or.reduceat(present, reference.firsts)
         starts_m = np.vstack([search.state.levels_m, reference.outcome.levels_m[:-1]])
-        widths = (tanks, bounds.pressure_margins_m.shape[1], len(search.rules.gauges))
+        widths = (tanks, objective.clearance_margins_m.shape[1], len(search.rules.gauges))
         samples = Samples(
-            start_levels_m=starts_m.clip(bounds.empty_m, bounds.top_m),
+            start_levels_m=starts_m.clip(objective.empty_m, objective.top_m),
             end_levels_m=np.empty((steps, tanks)),
             of_options=Effects.none(steps, options, *widths),
             of_levels=Effects.none(steps, tanks, *widths),

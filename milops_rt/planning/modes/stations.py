@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from milops_rt.arrays import Floats
 from milops_rt.network.districts import joined_by
 from milops_rt.network.outcome import Period
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.modes.layout import Unit
 from milops_rt.site.model import Site
+from milops_rt.site.service import probe
 
 MOST_MODES = 16
 MOST_MODES_IN_PARALLEL = 32
@@ -73,7 +73,8 @@ def _coupling(
             for u, unit in enumerate(units):
                 speed = min(max(1.0 if unit.is_pump else np.inf, unit.min_speed), unit.max_speed)
                 row[unit.columns[0]] = speed * (base_on != (u in flipped))
-        flows = _flows(site, simulator, commands)
+        rates = probe(simulator, commands, site.initial_state, Period(0, 1))
+        flows = np.hstack([rates.inflows_m3s, rates.flows_m3s])
         alone = flows[1 : len(units) + 1] - flows[0]
         sizes = np.abs(alone).sum(axis=1)
         for (a, b), together in zip(pairs, flows[len(units) + 1 :] - flows[0], strict=True):
@@ -81,14 +82,3 @@ def _coupling(
             size = max(min(sizes[a], sizes[b]), 0.2 * max(sizes[a], sizes[b]), 1e-6)
             strengths[a, b] = max(strengths[a, b], float(excess / size))
     return strengths
-
-
-def _flows(site: Site, simulator: Simulator, commands: Floats) -> Floats:
-    """Into each tank and through each pump, in m³/s."""
-    count, network = len(commands), site.network
-    levels_m = np.tile(site.initial_state.levels_m, (count, 1))
-    unknown = np.full((count, len(network.automatic_links(site.commanded))), np.nan)
-    outcome = simulator.branch([Period(0, 1)] * count, commands, levels_m, unknown)
-    areas_m2 = [tank.mean_area_m2 for tank in network.tanks]
-    flows = np.hstack([(outcome.levels_m - levels_m) * areas_m2, outcome.pumped_m3])
-    return np.where(outcome.failed[:, None], 0.0, flows)

@@ -45,7 +45,7 @@ class Strategy:
             alone = self._few or (warm and not self._many)
             crew.hire(search.site, 0 if alone else threads(search.site, large=large) - 1)
             if self._many:
-                crew.tell(Begin(search.problem, search.terms, start, warm))
+                crew.tell(Begin(search.problem, search.objective.live, start, warm))
         self._descent = Descent(moves, start, _WARM_RADIUS if warm else 1.0)
         self._team = Team(self._descent, crew or Crew())
 
@@ -121,7 +121,7 @@ class Strategy:
                 move()
                 if self._current.holds:
                     return
-            if sum(self._current.harms) > 0.9 * sum(before.harms):
+            if self._current.violation > 0.9 * before.violation:
                 failures += 1
                 self._resample()
                 if self._gap() < _LOOSE:  # not even the relaxation holds the limits
@@ -206,10 +206,10 @@ class Strategy:
                 self._descent.by_speeds(radius)
 
     def _gain(self, before: Candidate) -> float:
-        return (before.merit - self._current.merit) / max(abs(before.merit), 1e-3)
+        return (before.merit - self._current.merit) / before.stake
 
     def _gap(self) -> float:
         """How far the current schedule is above the relaxation's bound."""
         self._moves.recentre(self._current)
         merit, relaxation = self._current.merit, self._moves.relax()
-        return (merit - relaxation.bound) / max(abs(merit), 1e-3) if relaxation else math.inf
+        return (merit - relaxation.bound) / self._current.stake if relaxation else math.inf

@@ -42,7 +42,7 @@ class Team:
         """While we go on from the current schedule, each helper does so in its own way."""
         search, crew = self._search, self._crew
         deadline = time.time() + search.left_s - _HAND_IN_S
-        crew.tell(Begin(search.problem, search.terms, self._descent.current, warm=False))
+        crew.tell(Begin(search.problem, search.objective.live, self._descent.current, warm=False))
         for seed, helper in enumerate(crew.helpers):
             crew.ask(helper, Rival(seed, deadline))
         try:

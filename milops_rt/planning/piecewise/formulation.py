@@ -24,7 +24,7 @@ _MENDING_SIMULATIONS = 12
 _FIRST_FREE_STEPS = 4
 _PATIENCE = 2
 _SWITCH_PATIENCE = 4
-_PROGRESS = 2e-4  # of the objective
+_PROGRESS = 2e-4  # of the bill
 _GAP = 1e-3
 _NODE_LIMIT = 200
 _TIME_SHARE = 0.25
@@ -130,7 +130,7 @@ class PiecewiseFormulation:
         untried, failures = np.full(reference.commands.shape, self._variable.any()), 0
         while untried.any() and failures < _SWITCH_PATIENCE:
             gains = np.where(untried, self._gains(search, self._pose(search, reference)), 0.0)
-            if gains.max() <= _PROGRESS * abs(reference.objective):
+            if gains.max() <= _PROGRESS * reference.stake:
                 break
             step, column = np.unravel_index(gains.argmax(), gains.shape)
             commands = reference.commands.copy()
@@ -166,7 +166,7 @@ class PiecewiseFormulation:
             reach = np.where(moves * earlier < 0, reach / 2, np.minimum(1.2 * reach, 2 * _REACH))
             errors_m = np.abs(candidate.predicted_levels_m - candidate.outcome.levels_m)
             error_m = float(errors_m.max(initial=0.0)) / 2
-            if abs(candidate.merit - last.merit) < _PROGRESS * abs(last.merit):
+            if abs(candidate.merit - last.merit) < _PROGRESS * last.stake:
                 break
         return best
 
@@ -199,5 +199,5 @@ class PiecewiseFormulation:
 
 def _better(trial: Candidate, reference: Candidate) -> bool:
     if trial.holds and reference.holds:
-        return trial.objective < reference.objective - _PROGRESS * abs(reference.objective)
+        return trial.objective < reference.objective - _PROGRESS * reference.stake
     return trial.rank[:-1] < reference.rank[:-1]

@@ -7,13 +7,10 @@ values. `update` and `restrict` write right-hand sides, bounds and costs.
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.limits.weights import (
-    PRESSURE_PER_M,
-)
 from milops_rt.network.head_loss import head_loss_m
 from milops_rt.network.model import Junction, Pump
 from milops_rt.planning.blocks.switching import SwitchingRows, needs_switching_rows
-from milops_rt.planning.blocks.weights import DAY_COST
+from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.piecewise.break_points import Law
 from milops_rt.planning.piecewise.elements import LITRES, Elements
 from milops_rt.planning.piecewise.equal_pumps import SymmetryRows
@@ -92,11 +89,10 @@ class PiecewiseMilp:
         ids = [site.setup.watched_nodes[n] for n in self._floored]
         self._floored_nodes = [self._elements.node_index[node] for node in ids]
         rows = model.add_rows("pressure_floor", site.step_count, ids)
+        self._short = model.add_columns("pressure_short", site.step_count * bool(ids))
         if ids:
-            price = DAY_COST * PRESSURE_PER_M
-            shortfalls = model.add_columns("pressure_short", site.step_count, cost=price)
             model.add_terms(rows, self._columns.heads[:, self._floored_nodes])
-            model.add_terms(rows, shortfalls[:, None])
+            model.add_terms(rows, self._short[:, None])
         return rows
 
     def linearise(self, points: OperatingPoints, envelope: Envelope) -> None:
@@ -119,6 +115,7 @@ class PiecewiseMilp:
         sources = self._columns.heads[:, elements.reservoirs]
         model.lower[sources] = model.upper[sources] = points.heads_m[:, elements.reservoirs]
         model.row_lower[self._floors] = self._least_heads_m(search, points)
+        model.cost[self._short] = DAY_COST * search.objective.shortfall_prices[: len(self._short)]
         self._tanks.update(search, points, back_off_m)
         for block in self._segments:
             block.update(points)

@@ -93,13 +93,13 @@ class Surveyor:
 
     def envelope(self, search: Search, points: OperatingPoints) -> Envelope:
         """Around `points`, and around extreme commands, levels and demands."""
-        elements, bounds, periods = self._elements, search.bounds, search.problem.periods
+        elements, objective, periods = self._elements, search.objective, search.problem.periods
         alone = np.eye(len(self._all_on), dtype=bool)
         on = np.vstack([alone, ~alone, np.zeros(len(alone)), np.ones(len(alone))])
         settings = np.unique(np.vstack([on * self._all_on, on * self._all_slow]), axis=0)
         count = len(elements.tanks)
         full = np.unique(np.vstack([np.eye(count), np.zeros(count), np.ones(count)]), axis=0)
-        levels_m = np.where(full, np.minimum(bounds.high_m, bounds.top_m), bounds.low_m)
+        levels_m = np.where(full, np.minimum(objective.high_m, objective.top_m), objective.low_m)
         demands = elements.inflows(points.flows_lps)[:, elements.junctions].sum(axis=1)
         extremes = [periods[int(demands.argmin())], periods[int(demands.argmax())]]
         solutions = [(points.flows_lps[0], points.heads_m[0])]

@@ -3,6 +3,8 @@
 import numpy as np
 
 from milops_rt.arrays import Floats
+from milops_rt.limits.breaches import Rank
+from milops_rt.network.outcome import Outcome
 from milops_rt.planning.piecewise.descent import switched
 from milops_rt.planning.piecewise.equal_pumps import in_duty_order
 from milops_rt.planning.search import Candidate, Search
@@ -17,6 +19,12 @@ def gains_from_switching(search: Search, reference: Candidate, water_values: Flo
     levels_m = np.vstack([search.state.levels_m, outcome.levels_m[:-1]])
     gains = np.zeros(reference.commands.shape)
     other = search.permitted(switched(reference.commands)).commands
+
+    def cost(run: Outcome) -> Floats:
+        """Bands and margins are left to the water's value."""
+        terms = search.objective.step_terms(run, levels_m)
+        return np.asarray(sum(v for _, rank, v in terms if rank not in (Rank.BAND, Rank.MARGIN)))
+
     for column in range(other.shape[1]):
         search.check_time()
         commands = reference.commands.copy()
@@ -24,9 +32,6 @@ def gains_from_switching(search: Search, reference: Candidate, water_values: Flo
         trial = search.simulators.roomy.branch(
             problem.periods, in_duty_order(search, commands), levels_m, outcome.link_states
         )
-        saving = ((outcome.energy_kwh - trial.energy_kwh) * problem.prices_per_kwh).sum(axis=1)
         stored = ((trial.levels_m - outcome.levels_m) * water_values).sum(axis=1)
-        relief = search.bounds.supply_harm(outcome) - search.bounds.supply_harm(trial)
-        relief += search.bounds.range_harm(outcome) - search.bounds.range_harm(trial)
-        gains[:, column] = saving / search.cost_scale + stored + relief
+        gains[:, column] = cost(outcome) - cost(trial) + stored
     return np.where(np.isnan(search.forced), gains, -np.inf)

@@ -3,11 +3,10 @@
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
-from milops_rt.limits.weights import PRESSURE_PER_M
+from milops_rt.limits.weights import SUPPLY
 from milops_rt.network.model import Pump
 from milops_rt.planning.blocks.peak import PeakRows
-from milops_rt.planning.blocks.weights import DAY_COST
-from milops_rt.planning.harm import RANGE_M
+from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.piecewise.elements import LITRES
 from milops_rt.planning.piecewise.head_rows import Columns
 from milops_rt.planning.piecewise.operating_points import TRICKLE_LPS, Envelope, OperatingPoints
@@ -50,7 +49,7 @@ class PumpingRows:
         own = [ranges.get(pump, FlowRange()) for pump in ids]
         self._ends_lps = LITRES * np.reshape([(r.least_m3s, r.most_m3s) for r in own], (-1, 2)).T
         sizes_m3s = np.array([r.size_m3s for r in own])
-        self._price = DAY_COST * PRESSURE_PER_M * RANGE_M / LITRES / sizes_m3s
+        self._price = DAY_COST * SUPPLY * elements.site.step_s / 3600 / LITRES / sizes_m3s
         # q + under ≥ least − Q (1 − on); the greatest trusted flow is the column's bound.
         axes = columns.axes(self._links)
         self._trusted = model.add_rows("trusted_flow", *axes)

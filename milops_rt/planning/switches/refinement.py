@@ -67,13 +67,13 @@ class _Refinement:
             attempts += 1
             self._last_trial -= self._search.simulations == simulations  # a repeat is a trial too
             if before.holds:
-                failures += before.merit - self._current.merit <= _WORTHWHILE * abs(before.merit)
+                failures += before.merit - self._current.merit <= _WORTHWHILE * before.stake
                 if failures >= min(len(self._limited), 3):
                     break
             elif self._current.holds:
                 failures, self._last_trial = 0, max(self._last_trial, self._search.simulations + 3)
             else:
-                failures += sum(self._current.harms) > 0.8 * sum(before.harms)
+                failures += self._current.violation > 0.8 * before.violation
                 self._moves.resample(self._current)
         self._retimed(self._current, 3)
 
@@ -114,7 +114,7 @@ class _Refinement:
             found = self._mended(found)
             gain = best.merit - found.merit
             best = found if gain > 0 else best
-            if gain <= _WORTHWHILE * abs(best.merit):
+            if gain <= _WORTHWHILE * best.stake:
                 if radius_s <= site.switch_s or gain > 0:
                     break
                 radius_s /= 3
@@ -126,21 +126,13 @@ class _Refinement:
         while not best.holds and misses < 2:
             if self._current.holds and found.objective >= self._current.objective:
                 break
-            back_off_m += 0.25 * self._outside_m(found).clip(0, 0.05)
+            back_off_m += 0.25 * self._search.objective.broken_m(found.outcome).clip(max=0.05)
             moved = self._shifted(found, self._search.site.step_s, _MENDING_TOLL, back_off_m)
             if moved is None or moved is found:
                 break
-            misses += sum(moved.harms) > 0.5 * sum(best.harms)
+            misses += moved.violation > 0.5 * best.violation
             found, best = moved, min(best, moved, key=lambda candidate: candidate.merit)
         return best
-
-    def _outside_m(self, candidate: Candidate) -> Floats:
-        bounds, outcome = self._search.bounds, candidate.outcome
-        outside_m: Floats = np.maximum(
-            bounds.low_m - outcome.lowest_levels_m, outcome.highest_levels_m - bounds.high_m
-        )
-        outside_m[-1] = np.maximum(outside_m[-1], bounds.final_m - outcome.levels_m[-1])
-        return outside_m
 
     def _shifted(
         self, reference: Candidate, radius_s: float, toll: float, back_off_m: Floats | float = 0.0

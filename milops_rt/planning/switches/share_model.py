@@ -5,14 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from milops_rt.arrays import Floats, Ints
-from milops_rt.limits.weights import (
-    PRESSURE_PER_M,
-)
-from milops_rt.planning.blocks.weights import DAY_COST
 from milops_rt.planning.modes.layout import Layout
 from milops_rt.planning.modes.linear import LinearModel
 from milops_rt.planning.modes.milp import ModesMilp
 from milops_rt.planning.modes.samples import mode_throttles
+from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.search import Search
 from milops_rt.site.schedule import Schedule
 
@@ -91,5 +88,7 @@ class ShareModel:
             worst_m = np.where(present, effects_m, np.inf).min(axis=1, keepdims=True)
             short_m = (worst_m - effects_m - margins_m[:, None]).max(axis=2, initial=0.0)
             least_m = np.where(usable[:, options], short_m, np.inf).min(axis=1, keepdims=True)
-            harms[:, options] += PRESSURE_PER_M * np.maximum(short_m - least_m, 0)
+            harms[:, options] += self.search.objective.shortfall_prices[:, None] * np.maximum(
+                short_m - least_m, 0
+            )
         return harms

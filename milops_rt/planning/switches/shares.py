@@ -10,8 +10,8 @@ import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.planning.blocks.switching import SwitchingRows, needs_switching_rows
-from milops_rt.planning.blocks.weights import DAY_COST
 from milops_rt.planning.modes.layout import Layout
+from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.switches.share_model import ShareModel
 from milops_rt.site.model import Site
 from milops_rt.site.schedule import Schedule, grid_times_s
@@ -92,11 +92,11 @@ class Shares:
 
     def _room_to_swing(self) -> None:
         """A tank has room for a step's falling modes to come first, and for its rising ones."""
-        base, layout, bounds = self.base, self._layout, self._search.bounds
+        base, layout, objective = self.base, self._layout, self._search.objective
         model, usable = base.model, base.model.upper[base.milp.modes] > 0
         moved_m = np.diff(base.path_m[[*base.reference.firsts, -1]], axis=0)
         for t, band_m in enumerate(
-            (np.minimum(bounds.high_m, bounds.top_m) - bounds.low_m).tolist()
+            (np.minimum(objective.high_m, objective.top_m) - objective.low_m).tolist()
         ):
             effects_m = base.effects_m[..., t]
             stations = [layout.mode_station == s for s in range(len(layout.stations))]
@@ -108,7 +108,7 @@ class Shares:
             rates_m = (moved_m[:, t] - present_m[:, main].sum(axis=1))[:, None] + effects_m
             fixed_m = -present_m[:, ~main].sum(axis=1)
             fixed_m[0] += self._search.state.levels_m[t]
-            for sign, limit_m in ((1, bounds.high_m[t]), (-1, bounds.low_m[t])):
+            for sign, limit_m in ((1, objective.high_m[t]), (-1, objective.low_m[t])):
                 if np.isinf(limit_m):
                     continue
                 slopes = np.where(main, np.maximum(sign * rates_m, 0), sign * effects_m) * usable

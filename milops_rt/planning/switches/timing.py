@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.limits.weights import (
-    EXTRA_START,
-)
+from milops_rt.limits.weights import EXTRA_START
 from milops_rt.network.model import DAY_S
-from milops_rt.planning.blocks.weights import DAY_COST
+from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.switches.share_model import ShareModel
 from milops_rt.site.schedule import Schedule, grid_times_s
 from milops_rt.solvers.model import INF
@@ -164,15 +162,15 @@ class Timing:
 
     def _levels_at_switches(self) -> None:
         """The level at a moved switch, from both ends of its step, stays inside the band."""
-        base, shifts, bounds = self.base, self._shifts, self._search.bounds
+        base, shifts, objective = self.base, self._shifts, self._search.objective
         k, levels = shifts.step, base.milp.levels
         gains_m = base.effects_m[k, self._before[shifts.event]]
         gains_m = gains_m - base.effects_m[k, self._after[shifts.event]]
-        felt = np.abs(gains_m) > _FELT * (bounds.top_m - bounds.empty_m)
+        felt = np.abs(gains_m) > _FELT * (objective.top_m - objective.empty_m)
         gains_m *= (self._grain_s / self._steps_s)[:, None]  # by one grain later
         rates_m = self._rates_before_m(gains_m)
         # A switch that lowers the inflow may leave a peak, and one that raises it a trough.
-        peaks = felt & (gains_m > 0) & (rates_m > 0) & ~bounds.may_fill
+        peaks = felt & (gains_m > 0) & (rates_m > 0) & ~objective.may_fill
         n, t = np.nonzero(peaks | (felt & (gains_m < 0) & (rates_m < 0)))
         through = shifts.into_s[n] / self._steps_s[n]
         fixed_m = base.path_m[shifts.piece[n], t] - through * base.path_m[self._ends()[k[n]], t]

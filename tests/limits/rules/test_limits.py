@@ -12,7 +12,7 @@ from milops_rt.control.single_day import single_day_problem
 from milops_rt.errors import InputError
 from milops_rt.limits.rulebook import Rulebook
 from milops_rt.limits.wording import breach_json
-from milops_rt.planning.blocks.weights import DAY_COST
+from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.plan_json import plan_json
 from milops_rt.planning.planner import Planner
 from milops_rt.site.problem import Circumstances, PowerCap
@@ -129,7 +129,7 @@ def test_a_pump_never_runs_while_a_pipe_that_it_must_avoid_is_open(wells, planne
     breach = Planner(site).verify(plan.problem, np.tile([1.0, 0, 1], (6, 1))).breaches[0]
     assert "has cheap and from_deep on or open together" in breach_json(site, breach)["message"]
     rules, both = LevelRules(site), np.array([1.0, 0, 1])
-    assert not rules.within_site_rules(plan.problem, both, np.full(3, np.nan))[[0, 2]].all()
+    assert not rules.within_limits(plan.problem, both, np.full(3, np.nan))[[0, 2]].all()
 
 
 @pytest.mark.parametrize("formulation", ["modes", "piecewise"])

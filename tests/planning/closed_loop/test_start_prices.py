@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 
-from milops_rt.planning.closed_loop.terms import closed_loop_terms
+from milops_rt.planning.closed_loop import ClosedLoop
 from milops_rt.planning.planner import Planner
+from milops_rt.planning.search import Search
 from milops_rt.planning.simulators import Simulators
 
 
 def terms(site, problem, last=None):
-    return closed_loop_terms(site, Simulators(site), problem, last, 1.0)
+    return ClosedLoop.of(site, Simulators(site), problem, last)
 
 
 def test_a_ripple_in_the_price_is_not_worth_a_start(in_closed_loop):
@@ -31,7 +32,14 @@ def test_a_pump_with_a_start_cost_of_its_own_pays_only_that(in_closed_loop):
 
 def test_only_a_change_to_the_next_two_hours_has_a_price(in_closed_loop):
     last = np.zeros((24, 2))
-    priced, soon, later = terms(*in_closed_loop(), last), last.copy(), last.copy()
+    site, problem = in_closed_loop()
+    search, soon, later = Search(site, Simulators(site), problem, 60), last.copy(), last.copy()
+    search.weigh(terms(site, problem, last))
     soon[:2, 0] = later[2:] = 1
-    assert priced.change_cost(soon) == pytest.approx(0.0003)
-    assert priced.change_cost(later) == 0
+
+    def change_cost(commands):
+        found = search.evaluate(commands)
+        return {name: v for name, _, v in search.objective.terms(found, found.outcome)}["changes"]
+
+    assert change_cost(soon) == pytest.approx(0.0003)
+    assert change_cost(later) == 0

@@ -1,16 +1,17 @@
 import numpy as np
 import pytest
 
-from milops_rt.planning.closed_loop.terms import closed_loop_terms
+from milops_rt.planning.closed_loop import ClosedLoop
+from milops_rt.planning.objective import Objective
 from milops_rt.planning.planner import Planner
 from milops_rt.planning.simulators import Simulators
 
 
 def worth_per_m3(site, problem, tank, level_m):
-    water = closed_loop_terms(site, Simulators(site), problem, None, 1.0).water
+    objective = Objective(site, problem, live=ClosedLoop.of(site, Simulators(site), problem, None))
     levels_m = np.full((2, 2), 3.0)
     levels_m[:, tank] = level_m, level_m + 0.01
-    before, after = water.cost(levels_m)
+    before, after = objective.end_cost(levels_m)
     return (before - after) / (0.01 * site.network.tanks[tank].mean_area_m2)
 
 

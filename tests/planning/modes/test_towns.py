@@ -163,7 +163,7 @@ def test_water_that_one_full_tank_passes_to_another_is_not_lost(site_from_text):
     search = planner._search(single_day_problem(site)[0], None)
     moves = planner._modes.moves(search)
     moves.resample(search.evaluate(np.ones((8, 1))))
-    tops_m, areas_m2 = search.bounds.top_m, [tank.mean_area_m2 for tank in site.network.tanks]
+    tops_m, areas_m2 = search.objective.top_m, [tank.mean_area_m2 for tank in site.network.tanks]
     unshut_m = np.array([[3.5, 3.0, 3.0]])
     (shut_m,) = moves.linear.full_tanks.shut(4, unshut_m)
     assert shut_m[:2] == pytest.approx(tops_m[:2])

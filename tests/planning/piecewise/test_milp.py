@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from milops_rt.planning.blocks.weights import DAY_COST
+from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.piecewise.elements import Elements
 from milops_rt.planning.piecewise.milp import PiecewiseMilp
 from milops_rt.planning.piecewise.operating_points import Surveyor
