@@ -70,7 +70,7 @@ def print_row(cells: Iterable[str]) -> None:
 
 
 def _helpers_mb(planner: Planner) -> float:
-    children = [helper.process.pid for helper in planner._crew.helpers]
+    children = [helper.process.pid for helper in planner._pool.helpers]
     statuses = " ".join(Path(f"/proc/{pid}/status").read_text() for pid in children)
     return sum(int(kb) for kb in re.findall(r"VmHWM:\s+(\d+)", statuses)) / 1024
 

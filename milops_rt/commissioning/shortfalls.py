@@ -203,7 +203,7 @@ class Shortfalls:
         network, pumped_m3 = self._network, np.zeros(len(self._network.pumps))
         for time_s in range(0, DAY_S, _TICK_S):
             start = None if time_s else self._site.initial_state
-            outcome = self._roomy.run([Period(time_s, _TICK_S)], commands[None], start)
+            outcome = self._extended.run([Period(time_s, _TICK_S)], commands[None], start)
             pumped_m3 += outcome.pumped_m3[0]
             if outcome.lowest_levels_m[0, n] <= network.tanks[n].min_level_m:
                 flows_m3s = zip(network.pumps, pumped_m3 / (time_s + _TICK_S), strict=True)
@@ -235,7 +235,7 @@ class Shortfalls:
         return np.array([link_needs(site, simulator, p, site.initial_state)[0] for p in periods])
 
     @cached_property
-    def _roomy(self) -> Simulator:
+    def _extended(self) -> Simulator:
         room_m = {tank.id: (_ROOM * tank.height_m, 0.0) for tank in self._network.tanks}
         setup = replace(self._site.setup, room_m=room_m, watched_nodes=(), checks_commands=False)
         return Simulator(self._network, setup)

@@ -27,7 +27,7 @@ _TRICKLE = 0.05  # of the largest flow that a pump gives its tanks
 
 
 @dataclass(frozen=True, eq=False)
-class ClosedLoop:
+class LiveTerms:
     """Prices are in currency."""
 
     margins: Margins
@@ -42,7 +42,7 @@ class ClosedLoop:
     @classmethod
     def of(
         cls, site: Site, simulators: Simulators, problem: Problem, last: Floats | None
-    ) -> "ClosedLoop":
+    ) -> "LiveTerms":
         """`last` is the last plan's commands at this problem's times."""
         promised = np.zeros((0, len(site.commanded)), dtype=bool)
         duties = np.full(len(site.network.pumps), 0.5)
@@ -52,7 +52,7 @@ class ClosedLoop:
             duties[site.pump_columns] = (last[:, : len(site.pumps)] > 0).mean(axis=0)
             promised = last[problem.offsets_s < _PROMISED_S] > 0
         return cls(
-            Margins.live(site, simulators.roomy, problem, last),
+            Margins.live(site, simulators.extended, problem, last),
             _start_prices(site, problem, simulators.typical_power_kw),
             _water_value(site, problem, duties) if values_final_water(site, problem) else None,
             promised,

@@ -9,10 +9,10 @@ from milops_rt.network.outcome import Outcome
 from milops_rt.network.reduction.simulator import Alignment, ReducedSimulator
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.search import Candidate, Search
+from milops_rt.planning.tuning import TUNING
 from milops_rt.site.model import CUT_OFF_M
 
 _CHANCES = 2
-_MOST_DRIFT = 0.01  # of a tank's height, in the average step
 
 
 class Estimator:
@@ -34,8 +34,8 @@ class Estimator:
         return self._reduced is None
 
     @property
-    def roomy(self) -> Simulator:
-        return self._reduced.roomy if self._reduced else self._search.simulators.roomy
+    def extended(self) -> Simulator:
+        return self._reduced.extended if self._reduced else self._search.simulators.extended
 
     @property
     def sampler(self) -> Simulator:
@@ -50,9 +50,9 @@ class Estimator:
         if known := search.known(schedule) or self._seen.get(commands.tobytes()):
             return known
         with search.stage("search"):
-            outcome = search.simulate(self.roomy, schedule)
+            outcome = search.simulate(self.extended, schedule)
             if self._failed_by_chance(commands, outcome):
-                outcome = search.simulate(self.roomy, schedule)
+                outcome = search.simulate(self.extended, schedule)
             found = replace(search.judge(schedule, outcome, predicted_levels_m), estimated=True)
         search.simulations += 1
         if len(self._seen) >= 16:
@@ -76,10 +76,10 @@ class Estimator:
             return
         run = (search.problem.periods, candidate.commands, search.state, candidate.switches)
         with search.stage("search"):
-            reduced.roomy.align(*run, candidate.outcome)
-        reduced.sampler.alignment = reduced.roomy.alignment
+            reduced.extended.align(*run, candidate.outcome)
+        reduced.sampler.alignment = reduced.extended.alignment
         self._aligned, self._seen = candidate, {}
-        if self._drifts(reduced.roomy):
+        if self._drifts(reduced.extended):
             self.use_whole_network()
 
     def use_whole_network(self) -> None:
@@ -100,10 +100,10 @@ class Estimator:
             self._chances_left = 0
             return False
         self._chances_left -= 1
-        reduced.roomy.solves_twice = reduced.sampler.solves_twice = not self._chances_left
+        reduced.extended.solves_twice = reduced.sampler.solves_twice = not self._chances_left
         return not self._chances_left
 
     def _drifts(self, simulator: ReducedSimulator) -> bool:
         heights_m = np.array([tank.height_m for tank in self._search.site.network.tanks])
         drifts_m = np.abs([*simulator.alignment.drifts_m.values(), 0 * heights_m])
-        return bool((drifts_m.mean(axis=0) > _MOST_DRIFT * np.maximum(heights_m, 1.0)).any())
+        return bool((drifts_m.mean(axis=0) > TUNING.most_drift * np.maximum(heights_m, 1.0)).any())

@@ -19,7 +19,7 @@ from milops_rt.limits.margins import Margins
 from milops_rt.limits.rulebook import Rulebook
 from milops_rt.limits.weights import INSIDE, RANGE_M
 from milops_rt.network.outcome import Outcome
-from milops_rt.planning.closed_loop import WORTH, ClosedLoop
+from milops_rt.planning.closed_loop import WORTH, LiveTerms
 from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem
@@ -59,7 +59,7 @@ class Objective:
     """For one problem. Limits are by tank or node, with their tolerances applied."""
 
     def __init__(
-        self, site: Site, problem: Problem, scale: float = 1.0, live: ClosedLoop | None = None
+        self, site: Site, problem: Problem, scale: float = 1.0, live: LiveTerms | None = None
     ) -> None:
         """`scale` is about a day's bill, in currency."""
         self.site, self.problem, self.scale, self.live = site, problem, scale, live

@@ -1,30 +1,43 @@
 """The planner: kept for a site's life, so that its simulators and model are too."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
 
+import numpy as np
+
 from milops_rt.arrays import Floats
 from milops_rt.limits.breaches import Rank
 from milops_rt.network.outcome import Switches
-from milops_rt.planning.closed_loop import ClosedLoop
-from milops_rt.planning.formulation import Formulation
-from milops_rt.planning.modes.crew import Crew, Errand
-from milops_rt.planning.modes.formulation import ModesFormulation
+from milops_rt.planning.closed_loop import LiveTerms
+from milops_rt.planning.modes.helpers import HelperPool, HelperTask
+from milops_rt.planning.modes.strategy import ModesFormulation
 from milops_rt.planning.plan import Plan
-from milops_rt.planning.rule_conflicts import RuledSearch, settle
-from milops_rt.planning.search import Search
+from milops_rt.planning.search import Candidate, OutOfTime, Search
 from milops_rt.planning.simulators import Simulators
 from milops_rt.planning.starts import own_bill, own_controls, shifted, try_simple_schedules
-from milops_rt.planning.steady_valves import pressure_valves, steady_valves
 from milops_rt.planning.switches.refinement import Refiner
+from milops_rt.planning.tuning import TUNING
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem
 from milops_rt.site.schedule import Schedule
 from milops_rt.solvers.model import Model
 
-_FOR_WHOLE_STEPS = 0.7  # of the time limit, where switches are placed afterwards
-_BEFORE_VALVES = 0.9  # where pressure valves are steadied afterwards
+_PER_MOVE = 1e-5  # days' costs that a move must save
+
+
+class Formulation(Protocol):
+    """Made once for a site. It keeps its model and solver from one search to the next."""
+
+    def improve(self, search: Search, start: Candidate, *, warm: bool) -> None:
+        """Propose schedules to `search.evaluate` until they stop improving.
+
+        `start` is the previous plan shifted if `warm`, else the file's own controls.
+        """
+
+    def model_around(self, search: Search, reference: Candidate) -> Model:
+        """The MILP for this problem, linearised around `reference`."""
 
 
 class PlanSource(Protocol):
@@ -47,7 +60,7 @@ class _UntilVerified(Search):
 
 class Planner:
     def __init__(self, site: Site) -> None:
-        self.site, self._crew = site, Crew()
+        self.site, self._pool = site, HelperPool()
 
     def use(self, site: Site) -> None:
         self.site = site
@@ -64,7 +77,7 @@ class Planner:
         """The first verified plan of a search, if one with more time is sure to come to it too."""
         plan = self._run(_UntilVerified(self.site, self._simulators, problem, time_limit_s), None)
         found_s = plan.stats.first_verified_s
-        in_time = found_s is not None and found_s < _FOR_WHOLE_STEPS * time_limit_s
+        in_time = found_s is not None and found_s < TUNING.for_whole_steps * time_limit_s
         return plan if in_time and not plan.breaches else None
 
     def _run(self, search: Search, previous: Schedule | None) -> Plan:
@@ -74,8 +87,8 @@ class Planner:
         search.stats = replace(search.stats, warm_started=previous is not None)
         if problem.uncertainty:
             last = shifted(previous, problem).prevailing() if previous else None
-            search.weigh(ClosedLoop.of(self.site, self._simulators, problem, last))
-        with search.allowing(_BEFORE_VALVES if pressure_valves(self.site) else 1.0):
+            search.weigh(LiveTerms.of(self.site, self._simulators, problem, last))
+        with search.allowing(TUNING.before_valves if pressure_valves(self.site) else 1.0):
             with search.allowing(1.0):
                 self._improve(search, previous)
             settle(search, self._improve)
@@ -95,9 +108,9 @@ class Planner:
         schedule = Schedule(problem, commands, switches).permitted(self.site)
         return self._search(problem, None).verify(schedule)
 
-    def assist(self, errand: Errand) -> object:
+    def assist(self, task: HelperTask) -> object:
         """A part of the search of a planner in another process."""
-        return self._modes.assist(errand)
+        return self._modes.assist(task)
 
     def model_around(self, plan: Plan) -> Model:
         """The MILP over whole steps, linearised around a plan, for export."""
@@ -128,7 +141,7 @@ class Planner:
             start = search.evaluate(shifted(previous, search.problem))
             self._refiner.improve(search, start, warm=True)
         if search.best is None or not search.best.holds:
-            with search.allowing(_FOR_WHOLE_STEPS):
+            with search.allowing(TUNING.for_whole_steps):
                 self._on_whole_steps(search, previous)
             assert search.best is not None
             if not search.best.holds or own_bill(search) < search.best.bill:
@@ -155,8 +168,105 @@ class Planner:
 
     @cached_property
     def _modes(self) -> ModesFormulation:
-        return ModesFormulation(self.site, self._simulators, self._crew)
+        return ModesFormulation(self.site, self._simulators, self._pool)
 
     @cached_property
     def _refiner(self) -> Refiner:
         return Refiner(self.site, self._modes)
+
+
+class RuledSearch(Search):
+    """Ends early for as long as its best schedule breaks a rule, to leave time for `settle`."""
+
+    settling = False
+
+    @property
+    def left_s(self) -> float:
+        best = self.best
+        in_doubt = not self.settling and best and best.totals[Rank.LIMIT] and _breaks_a_rule(self)
+        return super().left_s - (TUNING.for_rule_conflicts * self.time_limit_s if in_doubt else 0.0)
+
+
+def settle(search: Search, improve: Callable[[Search, Plan], None]) -> None:
+    """Go on with the rules cheaper if supply suffers, and then dearer if one is broken.
+
+    A search descends on a weighted sum, but pumps come in whole units. It may therefore break a
+    cap slightly to gain a whole pump for the final levels, and never see the best schedule.
+    """
+    if isinstance(search, RuledSearch):
+        search.settling = True
+    assert search.best is not None
+    if search.best.totals[Rank.SUPPLY] and any(
+        p.term.rank is Rank.LIMIT for p in search.rules.terms
+    ):
+        _again(search, TUNING.lenient_rules, improve)
+    if _breaks_a_rule(search):
+        _again(search, TUNING.strict_rules, improve)
+
+
+def _breaks_a_rule(search: Search) -> bool:
+    assert search.best is not None
+    return bool(search.rules.penalties(search.best.outcome)[Rank.LIMIT])
+
+
+def _again(search: Search, weight: float, improve: Callable[[Search, Plan], None]) -> None:
+    search.check_time()
+    problem = replace(search.problem, rule_weight=weight)
+    other = Search(search.site, search.simulators, problem, search.left_s)
+    other.weigh(search.objective.live)
+    try:
+        improve(other, search.result())
+    except OutOfTime:
+        search.stats = replace(search.stats, timed_out=True)
+    if found := other.best:
+        search.evaluate(
+            Schedule(search.problem, found.commands, found.switches), found.predicted_levels_m
+        )
+
+
+def pressure_valves(site: Site) -> dict[int, float]:
+    """The file's setting of each pressure valve that the plan sets, by column of a schedule."""
+    return {
+        site.commanded.index(valve.id): valve.initial_state
+        for valve in site.network.valves
+        if valve.id in site.valve_settings and valve.kind != "FCV"
+    }
+
+
+def steady_valves(search: Search, previous: Schedule | None) -> None:
+    """Hold a pressure valve still wherever moving it gains nothing, since each move sends a wave.
+
+    Tries one setting for the whole horizon, then for each half, and so on.
+    """
+    lowest, highest = search.site.command_ranges
+    for column, own in pressure_valves(search.site).items():
+        in_force = previous.commands[0, column] if previous else own
+        in_force = float(np.clip(in_force, lowest[column], highest[column]))
+        stretches = [(0, len(search.problem.steps))]
+        while stretches:
+            first, end = stretches.pop()
+            if not _held(search, column, first, end, in_force) and end - first > 1:
+                middle = (first + end) // 2
+                stretches += [(middle, end), (first, middle)]
+
+
+def _held(search: Search, column: int, first: int, end: int, in_force: float) -> bool:
+    """Whether the best schedule now has one setting in these steps."""
+    best = search.best
+    assert best is not None
+    settings = best.pieces[:, column]
+    inside = (first <= best.rows) & (best.rows < end) & (settings > 0)
+    if not inside.any():
+        return True
+    before = np.append(in_force, settings[(best.rows < first) & (settings > 0)])[-1]
+    found = settings[inside]
+    for setting in dict.fromkeys([before, found.max(), np.median(found), found.min()]):
+        if (found == setting).all():
+            return True
+        search.check_time()
+        commands = best.pieces.copy()
+        commands[inside, column] = setting
+        trial = search.evaluate(best.with_pieces(commands), best.predicted_levels_m)
+        if search.prefer(trial, _PER_MOVE * len(found)):
+            return True
+    return False

@@ -13,7 +13,7 @@ from milops_rt.limits.breaches import Rank, rank_of, unsafe
 from milops_rt.limits.judging import judge
 from milops_rt.network.outcome import Outcome, Switches
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning.closed_loop import ClosedLoop
+from milops_rt.planning.closed_loop import LiveTerms
 from milops_rt.planning.objective import SHORTFALL_PER_M, WORST_SHORTFALL_M, Objective, by_rank
 from milops_rt.planning.plan import Plan, PlanStats
 from milops_rt.planning.simulators import Simulators
@@ -87,7 +87,7 @@ class Search:
         self.site, self.simulators, self.problem = site, simulators, problem
         self.time_limit_s = time_limit_s
         self.state = problem.start(site)
-        self.link_states = simulators.roomy.resolve(problem.periods[0], self.state)
+        self.link_states = simulators.extended.resolve(problem.periods[0], self.state)
         self.forced = problem.all_forced(site)
         price = float(np.abs(problem.prices_per_kwh).sum()) / max(problem.prices_per_kwh.size, 1)
         self.cost_scale = (
@@ -103,7 +103,7 @@ class Search:
         self._stage_seconds: dict[str, float] = defaultdict(float)
         self._simulation_s = 0.0
 
-    def weigh(self, live: ClosedLoop | None) -> None:
+    def weigh(self, live: LiveTerms | None) -> None:
         """Call before the first schedule."""
         self.objective = Objective(self.site, self.problem, self.cost_scale, live)
         self.rules = self.objective.rules
@@ -204,7 +204,7 @@ class Search:
         else:
             began = time.monotonic()
             with self.stage("verify"):
-                outcome = self.simulate(self.simulators.roomy, schedule)
+                outcome = self.simulate(self.simulators.extended, schedule)
         self._simulation_s = time.monotonic() - began
         self.simulations += 1
         candidate = self.judge(schedule, outcome, predicted_levels_m)
@@ -219,7 +219,7 @@ class Search:
         return self._seen.get((schedule.commands.tobytes(), schedule.switches))
 
     def prefer(self, candidate: Candidate, worth: float) -> bool:
-        """Make it the best if it does no more harm, and its objective is within `worth`."""
+        """Make it the best if it is as safe, and its objective is within `worth`."""
         best = self.best
         assert best is not None
         as_safe = candidate.rank[:-1] <= best.rank[:-1]
@@ -244,7 +244,7 @@ class Search:
         return replace(plan, stats=stats)
 
     def _promote(self, candidate: Candidate, plan: Plan | None = None) -> Candidate:
-        """Make it the best, unless the network as it is shows harm that the roomy one did not.
+        """Make it the best, unless the network as it is shows a breach that the extended one hid.
 
         The two runs differ only by EPANET's accuracy, but that can tip a limit or a check valve.
         """

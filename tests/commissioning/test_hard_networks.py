@@ -4,7 +4,7 @@ import pytest
 
 from milops_rt.commissioning.proposal import propose_configuration
 from milops_rt.control.single_day import single_day_problem
-from milops_rt.planning.modes.formulation import ModesFormulation
+from milops_rt.planning.modes.strategy import ModesFormulation
 from milops_rt.planning.planner import Planner
 from milops_rt.planning.switches.refinement import Refiner
 from milops_rt.site.binding import load_site

@@ -62,7 +62,7 @@ def test_a_plan_runs_as_its_export_from_time_zero_and_from_any_hour(case, tmp_pa
     levels_m = assert_agrees_with_export(site, plan, tmp_path)
 
     simulators, state = Simulators(site), plan.outcome.state_after(hour - 1)
-    for simulator in (simulators.exact, simulators.roomy):
+    for simulator in (simulators.exact, simulators.extended):
         rest = simulator.run(plan.problem.periods[hour:], plan.commands[hour:], state)
         assert rest.levels_m == pytest.approx(levels_m[hour:], abs=LEVEL_M)
         assert rest.energy_kwh.sum() == pytest.approx(

@@ -144,7 +144,7 @@ def test_a_constant_power_pump_delivers_once_the_pump_after_it_starts(site_from_
 def test_a_branch_does_not_inherit_a_stalled_constant_power_pump(site_from_text):
     site = site_from_text(fed_tank(pump="POWER 5"), "network.scheduled_links=['rising']")
     commands, levels_m = np.array([[1.0, 1], [1, 0], [1, 1]]), np.full((3, 1), 2.0)
-    simulator = Simulators(site).roomy
+    simulator = Simulators(site).extended
     pumped_m3 = simulator.branch([DAY[0]] * 3, commands, levels_m, np.empty((3, 0))).pumped_m3
     assert pumped_m3[0] > 50 and pumped_m3[2] == pytest.approx(pumped_m3[0], rel=0.01)
 
@@ -158,7 +158,7 @@ def test_room_in_a_tank_does_not_move_rules_on_its_fill_or_drain_time(site_from_
     rules += f"RULE 2\nIF TANK high {stop}\nTHEN PUMP booster STATUS IS CLOSED\n[ENERGY]"
     text = changed(CASCADE, (BOOSTER_CONTROLS, ""), ("[ENERGY]", rules))
     site = site_from_text(text)
-    outcome = Simulators(site).roomy.run(DAY, np.full((24, 2), np.nan), site.initial_state)
+    outcome = Simulators(site).extended.run(DAY, np.full((24, 2), np.nan), site.initial_state)
     heads, _ = plain_run(text, ["low", "high"], [])
     assert 0 < outcome.running_s[:, 1].sum() < 20 * 3600
     assert outcome.levels_m == pytest.approx(heads - [30, 60], abs=0.005)

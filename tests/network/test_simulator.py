@@ -82,17 +82,17 @@ def test_so_it_is_on_epanets_own_examples(site_from_text, wntr_networks, name):
 @pytest.mark.parametrize("name", ["controls", "rules", "volume curve"])
 def test_room_in_the_tanks_changes_nothing_inside_their_limits(site_from_text, name):
     site = site_from_text(VARIANTS[name])
-    assert_runs_as_plain_epanet(site, VARIANTS[name], Simulators(site).roomy)
+    assert_runs_as_plain_epanet(site, VARIANTS[name], Simulators(site).extended)
 
 
 def test_room_shows_how_far_a_tank_would_go_below_empty(site_from_text):
     site = site_from_text(CASCADE)
     simulators, off = Simulators(site), np.zeros((12, 2))
-    exact, roomy = (
-        s.run(DAY[:12], off, site.initial_state) for s in (simulators.exact, simulators.roomy)
+    exact, extended = (
+        s.run(DAY[:12], off, site.initial_state) for s in (simulators.exact, simulators.extended)
     )
     assert exact.levels_m[-1] == pytest.approx([0, 0], abs=0.01)
-    assert (roomy.levels_m[-1] < -0.3).all()
+    assert (extended.levels_m[-1] < -0.3).all()
 
 
 @pytest.mark.parametrize("text", [CASCADE, BY_RULES])

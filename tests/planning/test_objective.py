@@ -8,9 +8,9 @@ import pytest
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.limits.breaches import Rank
 from milops_rt.limits.margins import LevelErrors
-from milops_rt.planning.closed_loop import ClosedLoop
+from milops_rt.planning.closed_loop import LiveTerms
 from milops_rt.planning.modes.beam import Beam, BeamSearch
-from milops_rt.planning.modes.cost_to_go import Leaning
+from milops_rt.planning.modes.cost_to_go import Bias
 from milops_rt.planning.objective import DAY_COST, Objective
 from milops_rt.planning.planner import Planner
 from milops_rt.planning.search import Search
@@ -54,7 +54,7 @@ def posed(two_pumps, term, *settings):
     planner = Planner(site)
     search = planner._search(problem, 60)
     if term in LIVE:
-        live = ClosedLoop.of(site, search.simulators, problem, COMMANDS)
+        live = LiveTerms.of(site, search.simulators, problem, COMMANDS)
         search.weigh(replace(live, margins=replace(live.margins, pump_m3s=np.zeros((2, 2)))))
     found = search.evaluate(COMMANDS)
     assert {name: v for name, _, v in search.objective.terms(found, found.outcome)}[term] > 1e-3
@@ -85,7 +85,7 @@ def test_the_beam_pays_what_the_ranking_does(two_pumps, term, simulated):
             return spent[-1]
 
     moves.resample(found)
-    moves.round(None, moves.relax(), Leaning(), Beam(4), kind=Watched)
+    moves.round(None, moves.relax(), Bias(), Beam(4), kind=Watched)
     # A beam leaves out the starts of a station that it cannot move.
     held = {name: v for name, _, v in search.objective.terms(found, found.outcome)}.get("starts", 0)
     assert spent[-1].spent.min() == pytest.approx(found.merit - held, rel=1e-3)

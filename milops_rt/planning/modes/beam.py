@@ -12,12 +12,14 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.modes.cost_to_go import CostToGo
-from milops_rt.planning.modes.layout import Choice, Layout
+from milops_rt.planning.modes.layout import ModeChoice, StationLayout
 from milops_rt.planning.modes.linear import LinearModel
 from milops_rt.planning.modes.roster import NOT_ALLOWED, Rosters
 from milops_rt.planning.modes.start_costs import StartCosts
 from milops_rt.planning.search import Search
 
+_WIDE = 100  # a sweep of fewer states comes nowhere near the best schedule
+_NEAR = 0.15  # of the range of volumes: so far from the reference's, half as many states are kept
 HASH = np.random.default_rng(0).integers(1, 2**30, size=1024)
 """Weights that turn a row of whole numbers into one key."""
 _SLOTS = 2**16
@@ -40,7 +42,7 @@ class States:
     step: Floats
     """What the present step comes to, as in `Effects.rows`."""
     spent: Floats
-    """All other cost and harm so far."""
+    """All other cost and violation so far."""
     peak_kw: Floats
     duties: Ints
     link_states: Floats
@@ -58,7 +60,7 @@ class BeamSearch:
         self,
         search: Search,
         simulator: Simulator,
-        layout: Layout,
+        layout: StationLayout,
         linear: LinearModel,
         rosters: Rosters,
         starts: StartCosts,
@@ -89,13 +91,13 @@ class BeamSearch:
         self._walked = self._open.copy()
         self._walked[:, layout.unit_station[[u for u, _ in self._rosters]]] = True
         self._walked |= moving & starts.priced
-        self._tolls = guide.leaning.stay * linear.tolls(layout)
+        self._tolls = guide.bias.stay * linear.tolls(layout)
         self._slots = np.empty(_SLOTS, dtype=np.int64)
         free = np.flatnonzero(self._open.any(axis=1))
         self._simulated = range(free[0], free[-1] + 1) if beam.exact and len(free) else range(0)
         """Before these steps the model is exact; after them it is close."""
 
-    def run(self, results: int = 1) -> list[Choice]:
+    def run(self, results: int = 1) -> list[ModeChoice]:
         """The best complete schedules, best first."""
         search, layout = self._search, self._layout
         states = States(
@@ -123,10 +125,10 @@ class BeamSearch:
             options[:, k], rows = chosen[rows], parents[rows]
         return [self._choice(row) for row in options]
 
-    def _choice(self, options: Ints) -> Choice:
+    def _choice(self, options: Ints) -> ModeChoice:
         steps = np.arange(len(options))[:, None]
         throttles = self._linear.samples.throttles[steps, options]
-        return Choice(self._layout.option_mode[options], throttles)
+        return ModeChoice(self._layout.option_mode[options], throttles)
 
     def _extend(self, k: int, before: States) -> States | None:
         linear, starts_m = self._linear, before.step[:, self._levels]
@@ -151,7 +153,7 @@ class BeamSearch:
                 )
                 step[:, : self._pressures.start] += extra
             step[:, self._levels] = levels_m = linear.full_tanks.shut(k, step[:, self._levels])
-            states.spent = states.spent + step[:, self._cost] + self._guide.harm(k, levels_m)
+            states.spent = states.spent + step[:, self._cost] + self._guide.violation(k, levels_m)
             states.spent += self._shortfall(k, margins_m, nodes)
             if self._simulated:
                 states.link_states = linear.reference.outcome.link_states[[k] * len(step)]
@@ -164,9 +166,9 @@ class BeamSearch:
             states.spent += self._peak_cost(states.step, states.peak_kw)
             states.peak_kw = np.maximum(states.peak_kw, states.step[:, self._power])
         if rules := self._guide.rules:
-            cushion = self._guide.leaning.cushion * (k not in self._simulated)
+            cushion = self._guide.bias.cushion * (k not in self._simulated)
             toll = rules.step(k, states.carried, states.step[:, self._readings], (), cushion)
-            states.spent += toll.harm + toll.cost
+            states.spent += toll.violation + toll.cost
             states.carried = toll.carried
 
     def _choices(self, k: int, s: int) -> Ints:
@@ -202,20 +204,22 @@ class BeamSearch:
         """What this step and the rest will cost, and where each state stands, in strides."""
         guide, count = self._guide, len(step) // len(states.spent)
         levels_m = self._linear.full_tanks.roughly_shut(k, step[:, self._levels])
-        harms, later = guide(k, levels_m)
-        harms += self._shortfall(k, step[:, self._pressures], self._linear.nodes[k])
+        violations, later = guide(k, levels_m)
+        violations += self._shortfall(k, step[:, self._pressures], self._linear.nodes[k])
         positions = levels_m / guide.strides_m
         if guide.rules:
             carried, readings = states.carried.repeat(count, axis=0), step[:, self._readings]
-            toll = guide.rules.step(k, carried, readings, undecided, guide.leaning.cushion)
-            outlook, places = guide.rules.outlook(k, toll.carried, guide.leaning.pull)
-            harms, later = harms + toll.harm, later + toll.cost + outlook
+            toll = guide.rules.step(k, carried, readings, undecided, guide.bias.cushion)
+            outlook, places = guide.rules.outlook(k, toll.carried, guide.bias.pull)
+            violations, later = violations + toll.violation, later + toll.cost + outlook
             positions = np.hstack([positions, places])
         if k in self._simulated or undecided:  # a small predicted breach may not be real
-            harms = np.minimum(harms, 0.02 * harms + guide.stride_cost * np.tanh(harms))
+            violations = np.minimum(
+                violations, 0.02 * violations + guide.stride_cost * np.tanh(violations)
+            )
         if self._search.problem.peak_price_per_kw:
             later += self._peak_cost(step, states.peak_kw.repeat(count))
-        return harms + later + step[:, self._cost], positions
+        return violations + later + step[:, self._cost], positions
 
     def _switch(self, k: int, states: States, s: int, options: Ints) -> tuple[Ints, Floats, Floats]:
         """For each state and option: the rosters' states, the cost of switching, and its wear.
@@ -300,3 +304,68 @@ class BeamSearch:
         if self._search.objective.live:
             total += self._search.objective.clearance_margin_cost(margins_m, k, nodes)
         return total
+
+
+class SweepSearch(BeamSearch):
+    """A dynamic programme on the simulator, for networks that no linear model predicts well.
+
+    Where short mains join tanks, a step's effect depends on everything before it. This search
+    simulates every choice from every state, and keeps the cheapest states at each stored volume,
+    and more of them near the volume of a reference that holds.
+    """
+
+    def _extend(self, k: int, before: States) -> States | None:
+        states = before.take(np.arange(len(before.spent)))
+        states.parents, wear = np.arange(len(before.spent)), np.zeros(len(before.spent))
+        for s in range(len(self._layout.stations)):
+            options = self._choices(k, s)
+            duties, extra, worn = self._switch(k, states, s, options)
+            possible = np.flatnonzero(np.isfinite(extra))
+            states = states.take(possible // len(options))
+            states.options[:, s], states.duties = options[possible % len(options)], duties[possible]
+            states.spent, wear = states.spent + extra[possible], worn[possible]
+        if not len(wear):
+            return None
+        self._simulate(k, states.step[:, self._levels], states)
+        self._close(k, states)
+        if k == self._last:
+            return states
+        used = np.unique(wear.round(9), return_inverse=True)[1]
+        if rules := self._guide.rules:
+            wear = wear + rules.outlook(k, states.carried, self._guide.bias.pull)[0]
+        return states.take(self._cheapest_by_volume(k, states, wear, used))
+
+    def _cheapest_by_volume(self, k: int, states: States, wear: Floats, used: Ints) -> Ints:
+        """States compete only with those that have `used` as many starts."""
+        width = self._beam.width
+        areas_m2 = np.array([tank.mean_area_m2 for tank in self._search.site.network.tanks])
+        rows = np.flatnonzero(
+            states.spent <= states.spent.min() + 4 * self._guide.stride_cost + 0.3
+        )
+        levels_m = states.step[:, self._levels]
+        volumes_m3, costs = levels_m[rows] @ areas_m2, states.spent[rows]
+        if len(rows) <= width:
+            return rows
+        volumes = (volumes_m3 - volumes_m3.min()) / max(float(np.ptp(volumes_m3)), 1e-9)
+        worth = np.cov(volumes, costs)[0, 1] / max(float(volumes.var()), 1e-9)
+        order = np.argsort(costs + wear[rows] - worth * volumes)
+        rows, volumes = rows[order], volumes[order]
+        tanks = len(areas_m2)
+        duty_keys = states.duties[rows] @ HASH[tanks : tanks + states.duties.shape[1]]
+        cells = np.floor(levels_m[rows] / self._guide.strides_m / self._beam.cell)
+        distinct = _places(cells.astype(np.int64) @ HASH[:tanks] + duty_keys) == 0
+        rows, strata = rows[distinct], (volumes[distinct] * np.sqrt(width)).astype(np.int64)
+        ranks = _places(strata * len(used) + used[rows]) + 0.5
+        if (reference := self._linear.reference).holds and width >= _WIDE:
+            away_m3 = (levels_m[rows] - reference.outcome.levels_m[k]) @ areas_m2
+            ranks *= 1 + (away_m3 / (_NEAR * max(np.ptp(volumes_m3), 1e-9))) ** 2
+        kept: Ints = rows[np.argsort(ranks, kind="stable")[:width]]
+        return kept
+
+
+def _places(keys: Ints) -> Ints:
+    """For each entry, how many before it have the same key."""
+    order = np.argsort(keys, kind="stable")
+    places = np.empty(len(keys), dtype=np.int64)
+    places[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return places

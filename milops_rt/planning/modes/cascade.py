@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
-from milops_rt.planning.modes.layout import Layout
+from milops_rt.planning.modes.layout import StationLayout
 from milops_rt.planning.modes.linear import LinearModel
 from milops_rt.planning.search import Search
 
@@ -39,7 +39,7 @@ class Turn:
         return np.asarray(self.slack_m == 0)
 
 
-def turns(search: Search, layout: Layout, linear: LinearModel) -> Iterator[Turn]:
+def turns(search: Search, layout: StationLayout, linear: LinearModel) -> Iterator[Turn]:
     tanks, reach_m = search.site.network.tanks, layout.spans(linear.of_options.levels_m)
     owns = (reach_m >= _OWNS * reach_m.max(axis=0)) & (reach_m > 0)
     areas_m2 = np.array([tank.mean_area_m2 for tank in tanks])

@@ -1,21 +1,24 @@
 """What a step's end levels cost, now and later, for comparing partial schedules."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
+from milops_rt.limits.breaches import Rank
+from milops_rt.limits.rulebook import Rulebook
+from milops_rt.limits.terms.term import Prospect
 from milops_rt.network.outcome import Outcome
 from milops_rt.planning.blocks.rules import RelaxedRules
 from milops_rt.planning.modes.cascade import Turn
-from milops_rt.planning.modes.layout import Layout
+from milops_rt.planning.modes.layout import StationLayout
 from milops_rt.planning.modes.linear import LinearModel
-from milops_rt.planning.modes.rule_guide import RuleGuide
 from milops_rt.planning.search import Search
 
 _DOOMED_PER_M = 2.0
 _ASTRAY = 0.2  # of a stride's cost, for each stride that the reference's later steps cannot make up
-_GRAZE_M = 0.003  # a smaller miss does too little harm to move a beam, so it counts as more
+_GRAZE_M = 0.003  # a smaller miss costs too little to move a beam, so it counts as more
 _GRAZE_PER_M = 10.0
 _FAR_M = 1e6
 
@@ -33,7 +36,7 @@ class Relaxation:
 
 
 @dataclass(frozen=True)
-class Leaning:
+class Bias:
     """How a beam's search is biased."""
 
     pull: float = 0.1
@@ -52,19 +55,17 @@ class CostToGo:
     def __init__(
         self,
         search: Search,
-        layout: Layout,
+        layout: StationLayout,
         linear: LinearModel,
         allowed: Bools,
         relaxation: Relaxation,
-        leaning: Leaning,
+        bias: Bias,
         turn: Turn | None = None,
     ) -> None:
-        self.allowed, self.leaning, water_values = allowed, leaning, relaxation.water_values
+        self.allowed, self.bias, water_values = allowed, bias, relaxation.water_values
         # The rules' guide is built on the relaxation's blend, so a correction keeps that too.
-        self.weights = (
-            linear.weights if leaning.corrects and not search.rules else relaxation.weights
-        )
-        self._centres_m = (linear.reference.outcome if leaning.corrects else relaxation).levels_m
+        self.weights = linear.weights if bias.corrects and not search.rules else relaxation.weights
+        self._centres_m = (linear.reference.outcome if bias.corrects else relaxation).levels_m
         slopes, self._objective = linear.of_levels, search.objective
         self._values = np.zeros_like(water_values)
         self._values[:-1] = np.einsum("kst,kt->ks", slopes.levels_m[1:], water_values[1:])
@@ -85,11 +86,11 @@ class CostToGo:
         """A station's choice moves a tank by about this much, which sets the scale of distances."""
         self.stride_cost = float(np.abs(linear.of_options.cost).max(axis=1).mean())
         worth = np.abs(water_values).mean(axis=0).clip(0, self.stride_cost / self.strides_m)
-        self._pulls = leaning.pull * worth / self.strides_m
-        self._now = self._limits(leaning.cushion, linear.reference.outcome)
+        self._pulls = bias.pull * worth / self.strides_m
+        self._now = self._limits(bias.cushion, linear.reference.outcome)
         normals, needs = _reach(search, layout, linear, allowed, self._centres_m)
         self._later = _Cuts(normals, needs, np.full(needs.shape, _DOOMED_PER_M))
-        if leaning.corrects:
+        if bias.corrects:
             more = _reach(search, layout, linear, None, self._centres_m)
             prices = np.tile(_ASTRAY * self.stride_cost / self.strides_m, (len(needs), 2))
             self._later = _Cuts(
@@ -99,19 +100,19 @@ class CostToGo:
             )
 
     def __call__(self, k: int, levels_m: Floats) -> tuple[Floats, Floats]:
-        """For rows of levels after step `k`: their harm, and what the later steps will cost."""
-        held_m, harms = self._held(k, levels_m)
+        """For rows of levels after step `k`: their violation, and what the later steps will cost."""
+        held_m, violations = self._held(k, levels_m)
         if k == len(self._values) - 1:
-            return harms, np.zeros(len(levels_m))
+            return violations, np.zeros(len(levels_m))
         away_m = levels_m - self._centres_m[k]
         later = self._later(k, held_m) + levels_m @ self._values[k]
-        return harms, later + (away_m * away_m) @ self._pulls
+        return violations, later + (away_m * away_m) @ self._pulls
 
-    def harm(self, k: int, levels_m: Floats) -> Floats:
+    def violation(self, k: int, levels_m: Floats) -> Floats:
         return self._held(k, levels_m)[1]
 
     def _held(self, k: int, levels_m: Floats) -> tuple[Floats, Floats]:
-        """The levels after the stations whose turn is to come have done what they can; the harm."""
+        """The levels once the stations still to come have done what they can, and their price."""
         priced: Floats | float = 0.0
         if self._slack_m is not None:
             absorbed_m = (levels_m - self._centres_m[k]).clip(-self._slack_m, self._slack_m)
@@ -164,7 +165,11 @@ class _Cuts:
 
 
 def _reach(
-    search: Search, layout: Layout, linear: LinearModel, allowed: Bools | None, guide_m: Floats
+    search: Search,
+    layout: StationLayout,
+    linear: LinearModel,
+    allowed: Bools | None,
+    guide_m: Floats,
 ) -> tuple[Floats, Floats]:
     """Cuts `levels · normal ≥ need` after each step, without which a later limit must break.
 
@@ -202,3 +207,81 @@ def _reach(
         np.copyto(normals[k - 1], normal, where=carried)
         np.copyto(needs[k - 1], need, where=carried)
     return normals, needs
+
+
+@dataclass(frozen=True, eq=False)
+class Toll:
+    """Of one step, for each partial schedule."""
+
+    carried: Floats
+    violation: Floats
+    cost: Floats
+
+
+class RuleGuide:
+    """What the site rules cost a partial schedule, now and later."""
+
+    def __init__(
+        self,
+        rules: Rulebook,
+        layout: StationLayout,
+        linear: LinearModel,
+        allowed: Bools,
+        weights: Floats,
+        relaxed: RelaxedRules,
+    ) -> None:
+        effects, firsts = linear.of_options.readings, [o[0] for o in layout.station_options]
+        blends = np.add.reduceat(effects * weights[..., None], firsts, axis=1)
+        unless = np.where(allowed, 0.0, np.inf)[..., None]
+        self._least: Floats = np.minimum.reduceat(effects + unless, firsts, axis=1) - blends
+        """By step, station and gauge: how far an option can lower the relaxation's reading."""
+        self._most: Floats = np.maximum.reduceat(effects - unless, firsts, axis=1) - blends
+        strides = np.median(np.abs(effects).max(axis=1), axis=0).clip(1e-6)
+        self._stride_cost = float(np.abs(linear.of_options.cost).max(axis=1).mean())
+        lowest = relaxed.readings + self._least.sum(axis=1)
+        highest = relaxed.readings + self._most.sum(axis=1)
+        self._terms, begins = [], [np.zeros(0)]
+        for posed, prices in zip(rules.steering, relaxed.term_prices, strict=True):
+            first, own = sum(map(len, begins)), posed.columns
+            begins.append(posed.term.begin())
+            prospect = Prospect(
+                relaxed.readings[:, own],
+                lowest[:, own],
+                highest[:, own],
+                strides[own],
+                prices / posed.worth,
+                self._stride_cost / posed.worth,
+            )
+            self._terms.append((posed, slice(first, first + len(begins[-1])), prospect))
+        self.begin: Floats = np.concatenate(begins)
+        """What a schedule carries into its first step."""
+
+    def step(
+        self, k: int, carried: Floats, readings: Floats, undecided: Sequence[int], cushion: float
+    ) -> Toll:
+        """At best, when the `undecided` stations have left the relaxation's blend.
+
+        Coming within `cushion` strides of a limit costs a little, as the model may be that far out.
+        """
+        low = readings + self._least[k, list(undecided)].sum(axis=0)
+        high = readings + self._most[k, list(undecided)].sum(axis=0)
+        toll = Toll(np.empty_like(carried), *np.zeros((2, len(carried))))
+        for posed, own, prospect in self._terms:
+            term, columns = posed.term, posed.columns
+            after, penalty = term.step(k, carried[:, own], low[:, columns], high[:, columns])
+            toll.carried[:, own] = after
+            (toll.violation if term.rank < Rank.MARGIN else toll.cost)[:] += posed.worth * penalty
+            if cushion and not undecided and term.rank < Rank.MARGIN:
+                strides = term.clearance(k, after, low[:, columns], prospect.strides)
+                toll.cost[:] += 5 * self._stride_cost * (cushion - strides).clip(0).sum(axis=1)
+        return toll
+
+    def outlook(self, k: int, carried: Floats, pull: float) -> tuple[Floats, Floats]:
+        """The cost to come after step `k`, and where each schedule stands, in strides."""
+        total, positions = np.zeros(len(carried)), [carried[:, :0]]
+        for posed, own, prospect in self._terms:
+            cost, position = posed.term.outlook(k, carried[:, own], prospect, pull)
+            total += posed.worth * cost
+            if posed.term.rank is not Rank.MARGIN:
+                positions.append(position)
+        return total, np.hstack(positions)

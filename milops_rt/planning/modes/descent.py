@@ -8,23 +8,14 @@ import numpy as np
 
 from milops_rt.arrays import Bools
 from milops_rt.limits.breaches import Rank
-from milops_rt.planning.modes.beam import Beam
+from milops_rt.planning.modes.beam import Beam, SweepSearch
 from milops_rt.planning.modes.cascade import Turn, turns
-from milops_rt.planning.modes.cost_to_go import Leaning
+from milops_rt.planning.modes.cost_to_go import Bias
 from milops_rt.planning.modes.moves import Moves
 from milops_rt.planning.modes.neighbourhoods import Neighbourhoods
-from milops_rt.planning.modes.sweep import SweepSearch
 from milops_rt.planning.search import Candidate
+from milops_rt.planning.tuning import TUNING
 from milops_rt.solvers.interface import Effort
-
-NEGLIGIBLE = 2e-4  # of a day's cost
-_SPEED_BACK_OFF_M = 2e-4
-_MENDING_STAYS = (0.45, 0.9, 1.8, 3.0)
-_CORRECTING_STAYS = (0.15, 0.45)
-_NO_ROOM = 2e-3  # of the cost: a beam is not tried where even its relaxation gains less
-_MOST_LET_DOWN = 4  # estimates that seem to hold and do not, while nothing holds
-_TURN_WIDTH = 30
-_MISSED_M = 0.02
 
 
 class Descent:
@@ -58,9 +49,10 @@ class Descent:
         moves = self.moves
         moves.recentre(self.current)
         for attempt in range(4):
-            beam = Beam(100) if attempt < 2 else Beam(20, exact=True)
-            leaning = Leaning(cushion=0.0 if beam.exact else 0.03)
-            if not (found := moves.round(None, moves.relax(), leaning, beam)):
+            exact = attempt >= 2
+            beam = Beam(TUNING.simulated_width if exact else TUNING.rounding_width, exact)
+            bias = Bias(cushion=0.0 if exact else TUNING.cushion)
+            if not (found := moves.round(None, moves.relax(), bias, beam)):
                 return
             found = self.offer(self._settled(found))
             self._sampled = self.current if attempt else found
@@ -71,11 +63,11 @@ class Descent:
     def by_cascade(self) -> None:
         """Passes in which each station whose tanks break a limit takes its turn."""
         moves, objective, found = self.moves, self._search.objective, self.current
-        for stay in _MENDING_STAYS:
-            before, leaning = found, Leaning(pull=0.3, stay=stay, cushion=0.03)
+        for stay in TUNING.cascade_stays:
+            before, bias = found, Bias(pull=0.3, stay=stay, cushion=TUNING.cushion)
             for turn in turns(self._search, moves.layout, moves.linear):
                 if objective.broken_m(found.outcome)[:, turn.owned].any():
-                    found = self._turn(found, turn, leaning)
+                    found = self._turn(found, turn, bias)
             found = self.offer(found)
             if found.holds or found is before:
                 return
@@ -83,7 +75,10 @@ class Descent:
                 moves.recentre(before)
                 moves.rule_out(found)
                 found = before
-            elif found.violation > 0.9 * before.violation and stay > _MENDING_STAYS[0]:
+            elif (
+                found.violation > TUNING.mended * before.violation
+                and stay > TUNING.cascade_stays[0]
+            ):
                 return
 
     def by_beam(self, free: Bools, width: int, *, exact: bool = False) -> None:
@@ -91,35 +86,35 @@ class Descent:
         moves, random, current = self.moves, self.random, self.current
         moves.recentre(current)
         relaxation = moves.relax(free)
-        least_gain = _NO_ROOM * current.stake
+        least_gain = TUNING.no_room * current.stake
         if relaxation is None or (current.holds and current.merit - relaxation.bound < least_gain):
             return
-        leaning = Leaning(
-            pull=10 ** random.uniform(-1.7, -0.3),
+        bias = Bias(
+            pull=10 ** random.uniform(*TUNING.pulls),
             stay=random.choice((0.0, 0.03)),
-            cushion=random.choice((0.0, 0.0, 0.03) if current.holds else (0.03, 0.06, 0.12)),
+            cushion=TUNING.cushion * random.choice((0, 0, 1) if current.holds else (1, 2, 4)),
         )
 
         def move(attempt: int) -> Candidate | None:
             if not attempt:
-                return moves.round(free, relaxation, leaning, Beam(width, exact))
-            gently = replace(leaning, stay=_CORRECTING_STAYS[attempt - 1], corrects=True)
+                return moves.round(free, relaxation, bias, Beam(width, exact))
+            gently = replace(bias, stay=TUNING.correcting_stays[attempt - 1], corrects=True)
             if (missed := moves.linear.reference).holds:
                 return moves.round(free, relaxation, gently, Beam(width))
             wider = free | self.places.around(self.places.culprit(missed), 1)
             return moves.round(wider, moves.relax(wider, None, gently.stay), gently, Beam(width))
 
-        self._chase(move, 1 if exact else 1 + len(_CORRECTING_STAYS))
+        self._chase(move, 1 if exact else 1 + len(TUNING.correcting_stays))
 
     def by_milp(self, free: Bools, nodes: int) -> None:
         effort = Effort(math.inf, gap=3e-4, node_limit=nodes, quick=True, sub_mips=nodes > 5)
-        self._chase(lambda _: self.moves.solve(free, effort, _SPEED_BACK_OFF_M), 2)
+        self._chase(lambda _: self.moves.solve(free, effort, TUNING.speed_back_off_m), 2)
 
     def by_sweep(self, width: int) -> None:
         moves = self.moves
         moves.recentre(self.current)
         beam = Beam(width, exact=True, cell=0.02, thrift=0.02)
-        if found := moves.round(None, moves.relax(), Leaning(), beam, results=5, kind=SweepSearch):
+        if found := moves.round(None, moves.relax(), Bias(), beam, results=5, kind=SweepSearch):
             self.offer(found)
 
     def by_speeds(self, radius: float | None = None) -> None:
@@ -135,25 +130,25 @@ class Descent:
         """
         estimator = self.moves.estimator
         if found.estimated and found.holds and self.confirms:
-            if found.merit > self.current.merit - NEGLIGIBLE:
+            if found.merit > self.current.merit - TUNING.negligible:
                 return found
             found = estimator.confirm(found)
             estimator.align(found)
             self._let_down += not (found.holds or self.current.holds)
-            if self._let_down > _MOST_LET_DOWN:
+            if self._let_down > TUNING.most_let_downs:
                 estimator.use_whole_network()
         if found.merit < self.current.merit - 1e-9 and (found.holds or not self.current.holds):
             self.current = found
         return found
 
-    def _turn(self, reference: Candidate, turn: Turn, leaning: Leaning) -> Candidate:
-        """Taken even if it does harm, which later turns mend. A miss gets one small correction."""
+    def _turn(self, reference: Candidate, turn: Turn, bias: Bias) -> Candidate:
+        """Taken even if it breaks a limit, which later turns mend. A miss gets one small correction."""
         moves, corrected = self.moves, False
         free = np.tile(turn.free, (len(reference.commands), 1))
         for _ in range(4):
             moves.recentre(reference)
-            relaxation = moves.relax(free, turn, leaning.stay)
-            found = moves.round(free, relaxation, leaning, Beam(_TURN_WIDTH), turn)
+            relaxation = moves.relax(free, turn, bias.stay)
+            found = moves.round(free, relaxation, bias, Beam(TUNING.narrow_width), turn)
             if found is None or found is reference:
                 break
             if moves.rule_out(found):
@@ -164,9 +159,9 @@ class Descent:
                 found,
                 self._search.objective.broken_m(found.outcome)[:, turn.last_word],
             )
-            if corrected or not (missed_m > _MISSED_M * turn.later.any()).any():
+            if corrected or not (missed_m > TUNING.missed_m * turn.later.any()).any():
                 break
-            leaning, corrected = replace(leaning, stay=max(3 * leaning.stay, 0.4)), True
+            bias, corrected = replace(bias, stay=max(3 * bias.stay, 0.4)), True
         return reference
 
     def _chase(self, move: Callable[[int], Candidate | None], tries: int) -> None:
@@ -192,8 +187,8 @@ class Descent:
         if not current.holds:
             return True
         excess = max(found.totals[Rank.MARGIN] - current.totals[Rank.MARGIN], 0.0)
-        missed = not found.holds or excess > NEGLIGIBLE
-        return missed and found.objective - excess < current.objective - NEGLIGIBLE
+        missed = not found.holds or excess > TUNING.negligible
+        return missed and found.objective - excess < current.objective - TUNING.negligible
 
     def _settled(self, found: Candidate) -> Candidate:
         """With its speeds tuned to its modes."""
@@ -202,7 +197,7 @@ class Descent:
         best = found
         for attempt in range(3):
             self.moves.recentre(found)
-            found = self.moves.adjust_speeds(_SPEED_BACK_OFF_M * 5**attempt) or found
+            found = self.moves.adjust_speeds(TUNING.speed_back_off_m * 5**attempt) or found
             best = min(best, found, key=lambda candidate: candidate.merit)
             if found.holds:
                 break

@@ -10,22 +10,96 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.planning.modes.full_tanks import FullTanks
-from milops_rt.planning.modes.layout import Choice, Layout
+from milops_rt.planning.modes.layout import ModeChoice, StationLayout
 from milops_rt.planning.modes.probe import DEEPEST_M, clearances_m
 from milops_rt.planning.modes.samples import Effects, Samples, option_weights
 from milops_rt.planning.objective import Objective
 from milops_rt.planning.search import Candidate, Search
 
+_PASSED_ON = 0.98  # at most, so that water between two full tanks does not circle for ever
 _AT_TOP_M = 1e-3
 _AT_RISK_M = 8.0
 _PRESSURE_DOUBT_M = 0.03
 
 
+class FullTanks:
+    """Where the water goes that a full tank refuses.
+
+    Shutting a tank acts like raising its head until no more flows in. So that water goes where the
+    level sensitivities say, unless the tank overflows. It may fill another, which passes it on.
+    """
+
+    def __init__(self, search: Search, slopes: Floats) -> None:
+        """`slopes` are each step's end levels, for a metre more in each tank at its start."""
+        tanks = search.site.network.tanks
+        areas_m2, own = np.array([tank.mean_area_m2 for tank in tanks]), np.eye(len(tanks))
+        moved = np.maximum(slopes, 0) * (1 - own)
+        lost = np.maximum(1 - np.einsum("ktt->kt", slopes), 1e-3)
+        lost = np.maximum(lost, moved @ areas_m2 / np.maximum(areas_m2, 1e-9) / _PASSED_ON)
+        shuts = np.array([not tank.can_overflow for tank in tanks], dtype=bool)
+        self.spill: Floats = own - moved / lost[..., None] * shuts[:, None]
+        """By step, full tank and tank: the fall in level for each metre that is refused."""
+        self._filling = np.flatnonzero(search.objective.may_fill)
+        self._top_m = search.objective.top_m[self._filling]
+        self._fillers = self.spill[:, self._filling]
+        self._ceilings_m = np.where(search.objective.may_fill, search.objective.top_m, np.inf)
+        self._keys = np.random.default_rng(0).integers(1, 2**50, size=len(self._filling))
+        self._inverses: dict[tuple[int, int], Floats] = {}
+
+    def shut(self, k: int, levels_m: Floats) -> Floats:
+        """From rows of levels that step `k` would end at if no tank were shut."""
+        over_m = levels_m.take(self._filling, 1) - self._top_m
+        if not (full := over_m > 0).any():
+            return levels_m
+        spill = self._fillers[k]
+        while True:
+            shut_m: Floats = levels_m - self._refused_m(k, over_m, full) @ spill
+            if not (more := (shut_m[:, self._filling] > self._top_m + 1e-9) & ~full).any():
+                return shut_m
+            full |= more
+
+    def roughly_shut(self, k: int, levels_m: Floats) -> Floats:
+        """As `shut`, but sooner: what one full tank passes to another is lost."""
+        if not len(self._filling):
+            return levels_m
+        over_m = np.maximum(levels_m.take(self._filling, 1) - self._top_m, 0.0)
+        return np.asarray(np.minimum(levels_m - over_m @ self._fillers[k], self._ceilings_m))
+
+    def unshut(self, ends_m: Floats, sampled_m: Floats, full: Bools) -> Floats:
+        """A simulation's levels by step, with what the samples say that `full` tanks refused."""
+        ends_m, full = ends_m.copy(), full[:, self._filling]
+        over_m = sampled_m[:, self._filling] - self._top_m
+        for k in np.flatnonzero(full.any(axis=1)).tolist():
+            refused_m = self._refused_m(k, over_m[k, None], full[k, None])[0].clip(0)
+            ends_m[k] += refused_m @ self.spill[k, self._filling]
+        return ends_m
+
+    def most_refused_m(self, rises_m: Floats) -> Floats:
+        """By step and filling tank, if all were full while they rose by so much."""
+        spills = self.spill[:, self._filling][..., self._filling]
+        return np.asarray(np.einsum("kf,kfg->kg", rises_m[:, self._filling], np.linalg.inv(spills)))
+
+    def _refused_m(self, k: int, over_m: Floats, full: Bools) -> Floats:
+        """What leaves every one of the `full` tanks exactly at its top."""
+        if len(self._filling) == 1:
+            return over_m * full
+        keys = (full @ self._keys).tolist()
+        kinds = dict(zip(keys, range(len(keys)), strict=True))
+        for key, row in kinds.items():
+            if (k, key) not in self._inverses:
+                each = full[row]
+                tanks, inverse = self._filling[each], np.zeros((len(each),) * 2)
+                inverse[np.ix_(each, each)] = np.linalg.inv(self.spill[k][np.ix_(tanks, tanks)])
+                self._inverses[k, key] = inverse
+        inverses = np.array([self._inverses[k, key] for key in kinds])
+        places = dict(zip(kinds, range(len(kinds)), strict=True))
+        return np.asarray(np.einsum("rf,rfg->rg", over_m, inverses[[places[key] for key in keys]]))
+
+
 @dataclass(frozen=True, eq=False)
 class LinearModel:
     reference: Candidate
-    choice: Choice
+    choice: ModeChoice
     weights: Floats
     """The reference, by step and option."""
     nearest: Ints
@@ -46,7 +120,7 @@ class LinearModel:
     readings: Floats
     """The reference's, of the rules' gauges."""
 
-    def tolls(self, layout: Layout) -> Floats:
+    def tolls(self, layout: StationLayout) -> Floats:
         """By step and option: about a pump's cost, for leaving the reference's mode."""
         pumps = np.bincount(layout.mode_station).clip(2, 4) - 1
         costs = (layout.spans(self.of_options.cost) / pumps)[layout.option_station]
@@ -54,7 +128,7 @@ class LinearModel:
         return np.asarray(costs * ~layout.mode_mask(self.choice.modes)[:, layout.option_mode])
 
     def interactions(
-        self, layout: Layout, k: int, options: Ints, starts_m: Floats
+        self, layout: StationLayout, k: int, options: Ints, starts_m: Floats
     ) -> tuple[Floats, Floats, Ints]:
         """What stations do together beyond what each does alone, such as share a suction main.
 
@@ -86,14 +160,14 @@ class LinearModel:
         return np.asarray(by_option[self.nearest[k]].sum(axis=0) - self.weights[k] @ by_option)
 
 
-def pressure_slots(layout: Layout, watched_nodes: int) -> int:
+def pressure_slots(layout: StationLayout, watched_nodes: int) -> int:
     """How many nodes get a row in each step."""
     return min(watched_nodes, len(layout.stations) + 3)
 
 
 def linearise(
     search: Search,
-    layout: Layout,
+    layout: StationLayout,
     samples: Samples,
     reference: Candidate,
     last: LinearModel | None = None,
@@ -162,7 +236,7 @@ def linearise(
 
 
 def _with_stops(
-    layout: Layout, options: Effects, margins_m: Floats, objective: Objective
+    layout: StationLayout, options: Effects, margins_m: Floats, objective: Objective
 ) -> Effects:
     """Stopping a pump mends its flow, also where samples miss the cause, such as a full tank."""
     nodes, pressures_m = len(objective.floors_m), options.pressures_m
@@ -176,7 +250,9 @@ def _with_stops(
     return replace(options, pressures_m=pressures_m)
 
 
-def _critical_nodes(layout: Layout, samples: Samples, choice: Choice, margins_m: Floats) -> Ints:
+def _critical_nodes(
+    layout: StationLayout, samples: Samples, choice: ModeChoice, margins_m: Floats
+) -> Ints:
     """By step: the node that each station endangers most, then those with the least margin."""
     slots = pressure_slots(layout, margins_m.shape[1])
     if slots == margins_m.shape[1]:

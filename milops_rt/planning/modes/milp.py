@@ -1,6 +1,7 @@
 """The MILP over modes. Its structure is laid down once; `update` rewrites its numbers."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,12 +10,14 @@ from milops_rt.planning.blocks.peak import PeakRows
 from milops_rt.planning.blocks.rules import RuleRows
 from milops_rt.planning.blocks.switching import SwitchingRows, needs_switching_rows
 from milops_rt.planning.blocks.tank_limits import TankLimitRows
-from milops_rt.planning.modes.layout import Layout
+from milops_rt.planning.modes.layout import StationLayout
 from milops_rt.planning.modes.linear import LinearModel, pressure_slots
 from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.search import Search
 from milops_rt.site.model import Site
+from milops_rt.solvers.interface import Solver
 from milops_rt.solvers.model import INF, Model
+from milops_rt.solvers.selection import open_solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,7 @@ class _Terms:
 
 
 class ModesMilp:
-    def __init__(self, site: Site, layout: Layout, *, limits_switching: bool = True) -> None:
+    def __init__(self, site: Site, layout: StationLayout, *, limits_switching: bool = True) -> None:
         self.model = model = Model()
         self._site, self._layout = site, layout
         self._steps, self._tanks = site.step_count, [tank.id for tank in site.tanks]
@@ -240,7 +243,7 @@ class ModesMilp:
         return 1.5 * np.maximum(rise_m, 0.0) + 0.05
 
 
-def _lowest_margins_m(search: Search, layout: Layout, linear: LinearModel) -> Floats:
+def _lowest_margins_m(search: Search, layout: StationLayout, linear: LinearModel) -> Floats:
     """The least that each pressure margin can be while tanks hold; the rest need no row."""
     firsts = [options[0] for options in layout.station_options]
     by_option = np.minimum.reduceat(linear.of_options.pressures_m, firsts, axis=1).sum(axis=1)
@@ -250,3 +253,15 @@ def _lowest_margins_m(search: Search, layout: Layout, linear: LinearModel) -> Fl
     )
     lowest_m: Floats = linear.constant.pressures_m + by_option + by_level
     return lowest_m
+
+
+class Programme:
+    """A MILP with the solver's copy of it, both kept from one search to the next."""
+
+    def __init__(self, site: Site, layout: StationLayout, *, limits_switching: bool) -> None:
+        self.milp = ModesMilp(site, layout, limits_switching=limits_switching)
+        self._solver_name = site.config.solver.name
+
+    @cached_property
+    def solver(self) -> Solver:
+        return open_solver(self._solver_name, self.milp.model)

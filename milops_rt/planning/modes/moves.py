@@ -7,21 +7,19 @@ from milops_rt.network.outcome import Outcome
 from milops_rt.planning.estimates import Estimator
 from milops_rt.planning.modes.beam import Beam, BeamSearch
 from milops_rt.planning.modes.cascade import Turn
-from milops_rt.planning.modes.cost_to_go import CostToGo, Leaning, Relaxation
-from milops_rt.planning.modes.layout import Layout
+from milops_rt.planning.modes.cost_to_go import Bias, CostToGo, Relaxation
+from milops_rt.planning.modes.layout import StationLayout
 from milops_rt.planning.modes.linear import LinearModel, linearise
-from milops_rt.planning.modes.milp import ModesMilp
+from milops_rt.planning.modes.milp import ModesMilp, Programme
 from milops_rt.planning.modes.probe import DEEPEST_M
-from milops_rt.planning.modes.programme import Programme
 from milops_rt.planning.modes.roster import Rosters
 from milops_rt.planning.modes.samples import choice_from
 from milops_rt.planning.modes.sampling import Sampler
 from milops_rt.planning.modes.start_costs import StartCosts
 from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.search import Candidate, Search
+from milops_rt.planning.tuning import TUNING
 from milops_rt.solvers.interface import Effort, Solver
-
-_STARTS_NEEDED = 0.7  # of the reference's; the relaxation needs none, since it may blend modes
 
 
 class Moves:
@@ -30,7 +28,7 @@ class Moves:
     linear: LinearModel
 
     def __init__(
-        self, search: Search, layout: Layout, whole: Programme, relaxed: Programme
+        self, search: Search, layout: StationLayout, whole: Programme, relaxed: Programme
     ) -> None:
         self.search, self.layout = search, layout
         self._whole, self._relaxed = whole, relaxed
@@ -115,14 +113,15 @@ class Moves:
             milp.levels_m(solution.values),
             milp.water_values(solution.row_duals),
             milp.rules.relaxed(solution.values, solution.row_duals),
-            solution.objective / DAY_COST + _STARTS_NEEDED * self._starts.of(linear.choice.modes),
+            solution.objective / DAY_COST
+            + TUNING.starts_needed * self._starts.of(linear.choice.modes),
         )
 
     def round(
         self,
         free: Bools | None,
         relaxation: Relaxation | None,
-        leaning: Leaning,
+        bias: Bias,
         beam: Beam,
         turn: Turn | None = None,
         results: int = 1,
@@ -138,9 +137,9 @@ class Moves:
             allowed = allowed & (current | free[:, layout.option_station])
         with search.stage("search"):
             allowed = allowed | (linear.weights > 0)
-            guide = CostToGo(search, layout, linear, allowed, relaxation, leaning, turn)
+            guide = CostToGo(search, layout, linear, allowed, relaxation, bias, turn)
             parts = layout, linear, self._rosters, self._starts, guide, beam
-            choices = kind(search, self.estimator.roomy, *parts).run(results)
+            choices = kind(search, self.estimator.extended, *parts).run(results)
         best = None
         for choice in choices:
             search.check_time()

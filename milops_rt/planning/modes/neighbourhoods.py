@@ -4,17 +4,19 @@ import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.limits.breaches import Rank
-from milops_rt.planning.modes.layout import Layout
+from milops_rt.planning.modes.layout import StationLayout
 from milops_rt.planning.modes.linear import LinearModel
 from milops_rt.planning.search import Candidate, Search
-
-_SOON_S = 3 * 3600
-_DEEP = 0.01  # of a day's cost
+from milops_rt.planning.tuning import TUNING
 
 
 class Neighbourhoods:
     def __init__(
-        self, search: Search, layout: Layout, linear: LinearModel, random: np.random.Generator
+        self,
+        search: Search,
+        layout: StationLayout,
+        linear: LinearModel,
+        random: np.random.Generator,
     ) -> None:
         self._search, self._random = search, random
         self._steps, self._stations = linear.choice.modes.shape
@@ -45,14 +47,14 @@ class Neighbourhoods:
     def urgent(self, candidate: Candidate) -> list[int]:
         """The stations that can best take tanks and nodes out of margins in the next hours."""
         search, objective, outcome = self._search, self._search.objective, candidate.outcome
-        soon = slice(int((search.problem.offsets_s < _SOON_S).sum()))
+        soon = slice(int((search.problem.offsets_s < TUNING.urgent_s).sum()))
         margins = [term for term in objective.level_terms if term.rank is Rank.MARGIN]
         costs = [t.prices * (t.sign * (t.at_m - outcome.levels_m)).clip(0) for t in margins]
         used = np.sum(costs, axis=0)[soon].sum(axis=0)
-        tanks = [tank for tank in np.argsort(-used) if used[tank] > _DEEP]
+        tanks = [tank for tank in np.argsort(-used) if used[tank] > TUNING.deep]
         stations = [int(self._influence[:, tank].argmax()) for tank in tanks]
         above_m = objective.clearances_m(outcome)[soon]
-        if objective.clearance_margin_cost(above_m, soon).sum() > _DEEP:
+        if objective.clearance_margin_cost(above_m, soon).sum() > TUNING.deep:
             node = (objective.clearance_margins_m[soon] - above_m).max(axis=0).argmax()
             stations.append(int(self._lifts(int(node)).argmax()))
         return list(dict.fromkeys(stations))

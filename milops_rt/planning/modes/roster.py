@@ -8,7 +8,7 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.network.model import DAY_S
 from milops_rt.planning.blocks.switching import needs_switching_rows
-from milops_rt.planning.modes.layout import Choice, Layout, Unit
+from milops_rt.planning.modes.layout import ModeChoice, StationLayout, Unit
 from milops_rt.planning.search import Search
 from milops_rt.site.problem import PumpHistory
 
@@ -175,7 +175,7 @@ class Roster:
 class Rosters:
     """The rosters of one search."""
 
-    def __init__(self, search: Search, layout: Layout) -> None:
+    def __init__(self, search: Search, layout: StationLayout) -> None:
         self._layout = layout
         pumps = {u: unit for u, unit in enumerate(layout.units) if unit.is_pump}
         self.limited = {
@@ -190,7 +190,7 @@ class Rosters:
             if len(unit.columns) > 1
         }
 
-    def commands(self, choice: Choice, on: Bools | None = None) -> Floats:
+    def commands(self, choice: ModeChoice, on: Bools | None = None) -> Floats:
         """A choice as commands. `on` is the MILP's assignment, used where ours breaks limits."""
         layout = self._layout
         commands = layout.leading(choice.modes, choice.throttles)

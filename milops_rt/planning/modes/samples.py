@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.planning.modes.layout import Choice, Layout
+from milops_rt.planning.modes.layout import ModeChoice, StationLayout
 from milops_rt.planning.modes.probe import Probe
 from milops_rt.site.schedule import Schedule
 
@@ -75,7 +75,7 @@ class Samples:
     probes: list[Probe]
     """By step, for asking about stations' options together."""
 
-    def together(self, layout: Layout, k: int, options: Ints) -> tuple[Floats, list[int]]:
+    def together(self, layout: StationLayout, k: int, options: Ints) -> tuple[Floats, list[int]]:
         """What stations do together, less what each does alone; and the pressure margins.
 
         Returns one row for each distinct row of `options`, and the place of each among those.
@@ -98,7 +98,7 @@ class Samples:
         return [{} for _ in self.probes]
 
 
-def option_weights(layout: Layout, samples: Samples, schedule: Schedule) -> Floats:
+def option_weights(layout: StationLayout, samples: Samples, schedule: Schedule) -> Floats:
     """A schedule as weights; a throttle between two grid points is shared between them."""
     choice, steps = layout.choice(schedule.pieces), schedule.rows[:, None]
     weights = np.zeros((len(steps), samples.usable.shape[1]))
@@ -116,7 +116,7 @@ def option_weights(layout: Layout, samples: Samples, schedule: Schedule) -> Floa
     return schedule.step_means(weights)
 
 
-def choice_from(layout: Layout, samples: Samples, weights: Floats) -> Choice:
+def choice_from(layout: StationLayout, samples: Samples, weights: Floats) -> ModeChoice:
     """Each station's heaviest mode, at the throttle that pumps what the weights pump."""
     by_mode = np.add.reduceat(weights, layout.first_option, axis=1)
     modes = np.column_stack(
@@ -126,10 +126,10 @@ def choice_from(layout: Layout, samples: Samples, weights: Floats) -> Choice:
         ]
     )
     chosen = weights * layout.mode_mask(modes)[:, layout.option_mode]
-    return Choice(modes, np.take_along_axis(mode_throttles(layout, samples, chosen), modes, 1))
+    return ModeChoice(modes, np.take_along_axis(mode_throttles(layout, samples, chosen), modes, 1))
 
 
-def mode_throttles(layout: Layout, samples: Samples, weights: Floats) -> Floats:
+def mode_throttles(layout: StationLayout, samples: Samples, weights: Floats) -> Floats:
     """By step and mode: the throttle that pumps what the mode's weights pump."""
     by_mode = np.add.reduceat(weights, layout.first_option, axis=1)
     throttles = np.tile(0.5 * layout.mode_variable, (len(weights), 1))

@@ -6,7 +6,7 @@ It needs no binaries and no roster, because it does not matter which of a group'
 import numpy as np
 
 from milops_rt.arrays import Floats, Ints
-from milops_rt.planning.modes.layout import Layout
+from milops_rt.planning.modes.layout import StationLayout
 from milops_rt.planning.search import Search
 from milops_rt.site.problem import PumpHistory
 
@@ -15,7 +15,7 @@ _AT_ONCE = 0.05  # likewise, for a start that `Search.permitted` would put off
 
 
 class StartCosts:
-    def __init__(self, search: Search, layout: Layout) -> None:
+    def __init__(self, search: Search, layout: StationLayout) -> None:
         site, histories, self._layout = search.site, search.problem.histories or {}, layout
         prices = np.zeros(len(site.commanded))
         if search.objective.live:

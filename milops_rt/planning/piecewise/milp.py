@@ -11,7 +11,6 @@ from milops_rt.network.head_loss import head_loss_m
 from milops_rt.network.model import Junction, Pump
 from milops_rt.planning.blocks.switching import SwitchingRows, needs_switching_rows
 from milops_rt.planning.objective import DAY_COST
-from milops_rt.planning.piecewise.break_points import Law
 from milops_rt.planning.piecewise.elements import LITRES, Elements
 from milops_rt.planning.piecewise.equal_pumps import SymmetryRows
 from milops_rt.planning.piecewise.gauges import GaugeRows
@@ -19,8 +18,7 @@ from milops_rt.planning.piecewise.head_rows import Columns
 from milops_rt.planning.piecewise.operating_points import Envelope, OperatingPoints
 from milops_rt.planning.piecewise.pump_fits import fit_pump
 from milops_rt.planning.piecewise.pumping import PumpingRows
-from milops_rt.planning.piecewise.reducing_valves import ReducingValveRows
-from milops_rt.planning.piecewise.segments import SegmentRows
+from milops_rt.planning.piecewise.segments import Law, ReducingValveRows, SegmentRows
 from milops_rt.planning.piecewise.storage import TankRows, add_inflows
 from milops_rt.planning.search import Search
 from milops_rt.site.model import CUT_OFF_M

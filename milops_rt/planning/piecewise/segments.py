@@ -1,15 +1,22 @@
 """Links whose fall in head is a chain of straight segments: all but variable-speed pumps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.planning.piecewise.break_points import Law, break_points
+from milops_rt.network.model import Junction
 from milops_rt.planning.piecewise.head_rows import Columns, HeadRows
 from milops_rt.planning.piecewise.operating_points import Envelope, OperatingPoints
 from milops_rt.solvers.model import INF
 
+Law = Callable[[Floats], Floats]
+"""A link's fall in head, in metres, at flows in L/s."""
+
+_GRID = 25
+_MOST_SIMULATED = 24
+_GRID_WEIGHT = 0.02
+_AT_SETTING_M = 0.01
 _LEAST_SLOPE = 1e-6  # metres for each L/s; keeps the flows round a loop determined
 _STRAIGHT_M = 0.005
 
@@ -88,3 +95,103 @@ class SegmentRows:
         self._active = (segment == np.arange(self._count)) & points.open[:, self._links, None]
         law_m = (self._active * (self._slopes * flows + self._intercepts)).sum(axis=2)
         return self._head.errors_m(points, law_m)
+
+
+class ReducingValveRows(SegmentRows):
+    """A check valve that may lose more than its law when its outlet has reached the setting.
+
+    `on ⇒ h[end] ≤ setting`, `reached ⇒ h[end] ≥ setting`, and `reached` lifts the limit on the
+    fall in head. So `on` alone is fully open, both are active, and `reached` alone or neither
+    is shut.
+    """
+
+    def __init__(self, columns: Columns, links: Ints, laws: Sequence[Law]) -> None:
+        super().__init__(columns, links, laws)
+        model, elements, axes = columns.model, columns.elements, columns.axes(links)
+        self._elements, network = elements, elements.site.network
+        settings_m = []
+        for valve in (elements.links[n] for n in links):
+            outlet = network.nodes[valve.end]
+            assert isinstance(outlet, Junction)  # EPANET refuses any other
+            settings_m.append(outlet.elevation_m + valve.initial_state * network.units.pressure_m)
+        self._settings_m = np.array(settings_m)
+        self._reached = model.add_columns("setting_reached", *axes, upper=1, integer=True)
+        self._at_most = model.add_rows("outlet_at_most_setting", *axes)
+        self._at_least = model.add_rows("outlet_at_least_setting", *axes)
+        outlets = columns.heads[:, elements.ends[links]]
+        model.add_terms([self._at_most, self._at_least], outlets)
+        self._big_m_terms = model.add_terms(
+            [self._at_most, self._at_least, self._head.rows[1]],
+            [columns.on[:, links], self._reached, self._reached],
+            0.0,
+        )
+        self._big_m = np.zeros((3, len(links)))
+        self._was_reached = np.zeros(self._reached.shape, dtype=bool)
+
+    def linearise(self, points: OperatingPoints, envelope: Envelope) -> None:
+        super().linearise(points, envelope)
+        starts, ends = self._elements.starts[self._links], self._elements.ends[self._links]
+        self._big_m[0] = np.maximum(envelope.highest_m[ends] - self._settings_m, 0)
+        self._big_m[1] = np.minimum(envelope.lowest_m[ends] - self._settings_m, 0)
+        self._big_m[2] = np.minimum(envelope.lowest_m[ends] - envelope.highest_m[starts], 0)
+        self._model.coefficients[self._big_m_terms] = self._big_m[:, None]
+
+    def update(self, points: OperatingPoints) -> None:
+        """Each step's setting moves as far as it takes to agree with EPANET's outlet head."""
+        errors_m, is_open = self._locate(points), points.open[:, self._links]
+        outlets_m = points.heads_m[:, self._elements.ends[self._links]]
+        at_setting = outlets_m > self._settings_m - _AT_SETTING_M
+        self._was_reached = reached = at_setting & (errors_m > 0)
+        settings_m = np.where(is_open, np.maximum(self._settings_m, outlets_m), self._settings_m)
+        settings_m = np.where(reached, np.minimum(settings_m, outlets_m), settings_m)
+        self._head.update(np.where(reached, 0.0, errors_m))
+        self._model.row_upper[self._at_most] = settings_m + self._big_m[0]
+        self._model.row_lower[self._at_least] = settings_m + self._big_m[1]
+
+    def restrict(self, free: Bools) -> None:
+        super().restrict(free)
+        self._model.lower[self._reached] = self._was_reached & ~free[:, None]
+        self._model.upper[self._reached] = self._was_reached | free[:, None]
+
+    def fill_start(self, values: Floats) -> None:
+        super().fill_start(values)
+        values[self._reached] = self._was_reached
+
+
+def break_points(law: Law, least: float, most: float, simulated: Floats, segments: int) -> Floats:
+    """The `segments + 1` flows whose chords have the least squared error.
+
+    The error counts mainly at the simulated flows, and a little over the whole range.
+    """
+    grid = np.linspace(least, most, _GRID)
+    simulated = np.sort(simulated.clip(least, most))
+    simulated = simulated[:: len(simulated) // (2 * _MOST_SIMULATED) + 1]
+    fineness = (most - least) / 200
+    snapped = least + fineness * np.round((simulated - least) / fineness)
+    flows = np.unique(np.append(grid, snapped).round(9))
+    at = np.append(grid, simulated)
+    weights = np.full(len(at), 1 / max(len(simulated), 1))
+    weights[:_GRID] = _GRID_WEIGHT / _GRID
+    errors = _chord_errors(flows, law(flows), at, law(at), weights)
+    totals, previous = errors[0], []
+    for _ in range(segments - 1):
+        through = totals[:, None] + errors
+        previous.append(through.argmin(axis=0))
+        totals = through.min(axis=0)
+    chosen = [len(flows) - 1]
+    for before in reversed(previous):
+        chosen.append(int(before[chosen[-1]]))
+    points: Floats = flows[[0, *reversed(chosen)]]
+    points[[0, -1]] = least, most
+    return points
+
+
+def _chord_errors(
+    flows: Floats, drops: Floats, at: Floats, exact: Floats, weights: Floats
+) -> Floats:
+    """By left and right end; infinite unless the left is the lesser."""
+    widths = flows[None] - flows[:, None]
+    slopes = (drops[None] - drops[:, None]) / np.where(widths > 0, widths, 1.0)
+    chords = drops[:, None, None] + slopes[..., None] * (at - flows[:, None, None])
+    inside = (flows[:, None, None] <= at) & (at <= flows[None, :, None])
+    return np.where(widths > 0, (inside * (chords - exact) ** 2) @ weights, np.inf)

@@ -9,23 +9,18 @@ import math
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
-from milops_rt.planning.modes.formulation import ModesFormulation
 from milops_rt.planning.modes.neighbourhoods import Neighbourhoods
+from milops_rt.planning.modes.strategy import ModesFormulation
 from milops_rt.planning.search import Candidate, Search
 from milops_rt.planning.switches.share_model import ShareModel
 from milops_rt.planning.switches.shares import Shares, limited_stations
 from milops_rt.planning.switches.timing import Timing
+from milops_rt.planning.tuning import TUNING
 from milops_rt.site.model import Site
 from milops_rt.solvers.interface import Effort, Solver
 from milops_rt.solvers.selection import open_solver
 
-_WORTHWHILE = 3e-4  # of the merit
-_IMPROVING_TOLL = 0.01
-_MENDING_TOLL = 0.5
-_MOST_LIMITED = 100  # steps × stations with binaries, in one choice of shares
-_FEW_SHIFTS = 24
 _MANY_SHIFTS_TRIALS = 0.5  # what a MILP with more than a few adds to a cold search's trial
-_PATIENCE = 6  # choices of shares that fail to mend a broken limit
 
 
 class Refiner:
@@ -59,7 +54,7 @@ class _Refinement:
         rounds = 1 if self._warm or not self._limited.any() else 2
         self._current = self._retimed(self._current, rounds)
         failures = attempts = 0
-        while self._trials_left() or (failures < _PATIENCE and not self._current.holds):
+        while self._trials_left() or (failures < TUNING.cold_patience and not self._current.holds):
             before, simulations = self._current, self._search.simulations
             found = self._reshared(self._stations(attempts))
             found = self._retimed(found, 3) if found else before
@@ -67,7 +62,9 @@ class _Refinement:
             attempts += 1
             self._last_trial -= self._search.simulations == simulations  # a repeat is a trial too
             if before.holds:
-                failures += before.merit - self._current.merit <= _WORTHWHILE * before.stake
+                failures += (
+                    before.merit - self._current.merit <= TUNING.worthwhile_shift * before.stake
+                )
                 if failures >= min(len(self._limited), 3):
                     break
             elif self._current.holds:
@@ -86,7 +83,7 @@ class _Refinement:
         station, steps = self._places.culprit(self._current), len(self._search.problem.steps)
         while True:
             free: Bools = self._places.around(station, count)[0]
-            if count == 1 or steps * (free & self._limited).sum() <= _MOST_LIMITED:
+            if count == 1 or steps * (free & self._limited).sum() <= TUNING.most_limited:
                 return free
             count -= 1
 
@@ -108,13 +105,13 @@ class _Refinement:
         for _ in range(rounds if best.holds else 0):
             if not self._trials_left():
                 break
-            found = self._shifted(best, max(radius_s, site.switch_s), _IMPROVING_TOLL)
+            found = self._shifted(best, max(radius_s, site.switch_s), TUNING.saving_toll)
             if found is None or found is best:
                 break
             found = self._mended(found)
             gain = best.merit - found.merit
             best = found if gain > 0 else best
-            if gain <= _WORTHWHILE * best.stake:
+            if gain <= TUNING.worthwhile_shift * best.stake:
                 if radius_s <= site.switch_s or gain > 0:
                     break
                 radius_s /= 3
@@ -127,7 +124,7 @@ class _Refinement:
             if self._current.holds and found.objective >= self._current.objective:
                 break
             back_off_m += 0.25 * self._search.objective.broken_m(found.outcome).clip(max=0.05)
-            moved = self._shifted(found, self._search.site.step_s, _MENDING_TOLL, back_off_m)
+            moved = self._shifted(found, self._search.site.step_s, TUNING.mending_toll, back_off_m)
             if moved is None or moved is found:
                 break
             misses += moved.violation > 0.5 * best.violation
@@ -145,7 +142,7 @@ class _Refinement:
         while values is not None and timing.settle_directions(values):
             values = search.relax(solver).values
         if values is not None and timing.make_whole(values):
-            many = len(timing.columns) > _FEW_SHIFTS
+            many = len(timing.columns) > TUNING.few_shifts
             effort = Effort(
                 math.inf, gap=2e-3 if many else 2e-4, node_limit=20, quick=True, sub_mips=many
             )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from milops_rt.arrays import Floats, Ints
-from milops_rt.planning.modes.layout import Layout
+from milops_rt.planning.modes.layout import StationLayout
 from milops_rt.planning.modes.linear import LinearModel
 from milops_rt.planning.modes.milp import ModesMilp
 from milops_rt.planning.modes.samples import mode_throttles
@@ -22,7 +22,7 @@ class ShareModel:
     def __init__(
         self,
         search: Search,
-        layout: Layout,
+        layout: StationLayout,
         milp: ModesMilp,
         linear: LinearModel,
         back_off_m: Floats | float,
@@ -38,7 +38,7 @@ class ShareModel:
         self.model = model = milp.model.copy()
         model.integer[:] = False
         model.upper[milp.modes] = np.maximum(model.upper[milp.modes], self.shares > 0)
-        model.cost[milp.options] += DAY_COST * self._harm_of_options()
+        model.cost[milp.options] += DAY_COST * self._option_penalties()
         weights = (linear.weights + 1e-6 * linear.samples.usable + 1e-12)[..., None]
         self.effects_m: Floats = np.add.reduceat(
             weights * linear.of_options.levels_m, layout.first_option, axis=1
@@ -76,7 +76,7 @@ class ShareModel:
             of_options=replace(linear.of_options, pressures_m=np.zeros_like(by_option)),
         )
 
-    def _harm_of_options(self) -> Floats:
+    def _option_penalties(self) -> Floats:
         """By step and option: the shortfall of pressure in it, beyond its station's least."""
         linear, usable = self.linear, self.linear.samples.usable
         by_option = linear.of_options.pressures_m

@@ -10,14 +10,14 @@ import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.planning.blocks.switching import SwitchingRows, needs_switching_rows
-from milops_rt.planning.modes.layout import Layout
+from milops_rt.planning.modes.layout import StationLayout
 from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.switches.share_model import ShareModel
 from milops_rt.site.model import Site
 from milops_rt.site.schedule import Schedule, grid_times_s
 
 _SWINGS = 0.1  # of a tank's band in a step: a station that does less needs no rows
-_SWING_PER_M = 1.0  # below the harm of a breach, as these rows allow for the worst order
+_SWING_PER_M = 1.0  # below the price of a breach, as these rows allow for the worst order
 _MOST_ORDERED = 4
 
 
@@ -186,7 +186,7 @@ class Shares:
         return int(self._layout.choice(on.astype(float)).modes[s])
 
 
-def limited_stations(site: Site, layout: Layout) -> Bools:
+def limited_stations(site: Site, layout: StationLayout) -> Bools:
     """By station: a limit or a price on switching applies to one of its pumps."""
     limited = np.zeros(len(layout.stations), dtype=bool)
     for link, pump in enumerate(site.pumps):

@@ -88,9 +88,9 @@ def test_the_milp_pays_for_a_breach_what_the_simulation_does(wells, unruled, kin
     objective = open_solver("highs", planner.model_around(plan)).solve(Effort(60)).objective
     terms = Rulebook(site, plan.problem).steering
     readings = Rulebook(site, plan.problem).readings(plan.outcome)
-    harm = sum(posed.term.penalty(readings[:, posed.columns]) for posed in terms)
-    assert harm > 2
-    assert objective / DAY_COST == pytest.approx(harm, rel=0.03, abs=1)
+    violation = sum(posed.term.penalty(readings[:, posed.columns]) for posed in terms)
+    assert violation > 2
+    assert objective / DAY_COST == pytest.approx(violation, rel=0.03, abs=1)
 
 
 @pytest.mark.parametrize("kind", CASES)

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from milops_rt.planning.closed_loop import ClosedLoop
+from milops_rt.planning.closed_loop import LiveTerms
 from milops_rt.planning.planner import Planner
 from milops_rt.planning.search import Search
 from milops_rt.planning.simulators import Simulators
 
 
 def terms(site, problem, last=None):
-    return ClosedLoop.of(site, Simulators(site), problem, last)
+    return LiveTerms.of(site, Simulators(site), problem, last)
 
 
 def test_a_ripple_in_the_price_is_not_worth_a_start(in_closed_loop):

@@ -3,14 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from milops_rt.planning.closed_loop import ClosedLoop
+from milops_rt.planning.closed_loop import LiveTerms
 from milops_rt.planning.planner import Planner
 from milops_rt.planning.simulators import Simulators
 from milops_rt.site.problem import Uncertainty
 
 
 def margins(site, problem, on):
-    return ClosedLoop.of(site, Simulators(site), problem, np.full((24, 2), on)).margins
+    return LiveTerms.of(site, Simulators(site), problem, np.full((24, 2), on)).margins
 
 
 def test_a_margin_grows_while_no_pump_is_left_to_mend_an_error(in_closed_loop):

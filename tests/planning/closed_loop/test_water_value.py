@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from milops_rt.planning.closed_loop import ClosedLoop
+from milops_rt.planning.closed_loop import LiveTerms
 from milops_rt.planning.objective import Objective
 from milops_rt.planning.planner import Planner
 from milops_rt.planning.simulators import Simulators
 
 
 def worth_per_m3(site, problem, tank, level_m):
-    objective = Objective(site, problem, live=ClosedLoop.of(site, Simulators(site), problem, None))
+    objective = Objective(site, problem, live=LiveTerms.of(site, Simulators(site), problem, None))
     levels_m = np.full((2, 2), 3.0)
     levels_m[:, tank] = level_m, level_m + 0.01
     before, after = objective.end_cost(levels_m)

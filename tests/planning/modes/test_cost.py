@@ -5,6 +5,7 @@ import pytest
 
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.planning.planner import Planner
+from milops_rt.planning.tuning import Tuning
 from milops_rt.site.binding import load_site
 from tests.support.networks import CASCADE, changed
 
@@ -75,7 +76,8 @@ def test_tanks_that_slosh_through_a_short_main_are_planned(site_from_text, plann
     )
     site = site_from_text(text, "horizon.hours=8")
     wide = planned(site)
-    monkeypatch.setattr("milops_rt.planning.modes.strategy._SWEEP_WORK", 1)  # as on a large network
+    large = Tuning(sweep_work=1)
+    monkeypatch.setattr("milops_rt.planning.modes.strategy.TUNING", large)
     narrow = planned(site)
     assert wide.status == narrow.status == "verified"
     assert max(wide.cost, narrow.cost) < 5.2  # sweeps alone leave 6.46

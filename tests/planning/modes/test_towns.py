@@ -9,9 +9,10 @@ import pytest
 
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.planning.estimates import Estimator
-from milops_rt.planning.modes.crew import Crew
+from milops_rt.planning.modes.helpers import HelperPool
 from milops_rt.planning.modes.strategy import Strategy
 from milops_rt.planning.planner import Planner
+from milops_rt.planning.tuning import Tuning
 
 SHORT = ("solver.name=highs", "horizon.hours=8", "solver.threads=1")
 DAY = "horizon.hours=24"
@@ -52,7 +53,7 @@ def searching(site_from_text):
 def test_estimates_follow_the_whole_network_and_never_become_the_plan(searching):
     search = searching(town(), "pressure.min=20")
     estimator, first = Estimator(search), search.evaluate(np.tile([[1], [0]], (4, 3)))
-    assert len(estimator.roomy.network.nodes) < len(search.site.network.nodes) / 5
+    assert len(estimator.extended.network.nodes) < len(search.site.network.nodes) / 5
     estimator.align(first)
     estimate = estimator.estimate(np.tile([[0], [1]], (4, 3)))
     assert estimate.estimated and search.best is first
@@ -68,7 +69,7 @@ def test_estimates_follow_the_whole_network_and_never_become_the_plan(searching)
 def test_a_pipe_that_an_order_shuts_is_kept_in_the_reduction(searching):
     search = searching(town(), held=((("pj0-7", 0.0),),) * 8)
     estimator, on = Estimator(search), np.ones((8, 3))
-    assert "pj0-7" in estimator.roomy.network.links
+    assert "pj0-7" in estimator.extended.network.links
     assert estimator.estimate(on).outcome.levels_m == pytest.approx(
         search.evaluate(on).outcome.levels_m, abs=0.1
     )
@@ -76,7 +77,7 @@ def test_a_pipe_that_an_order_shuts_is_kept_in_the_reduction(searching):
 
 def test_demand_that_depends_on_pressure_is_not_moved(searching):
     search = searching(town().replace("Units LPS", "Units LPS\nDemand Model PDA"))
-    assert Estimator(search).roomy is search.simulators.roomy
+    assert Estimator(search).extended is search.simulators.extended
 
 
 def test_a_town_is_verified_whole_and_planned_again_without_a_pump(site_from_text):
@@ -97,11 +98,11 @@ def test_two_cores_repeat_their_plan_and_do_without_a_helper_that_dies(site_from
     problem, planners = single_day_problem(site)[0], [Planner(site), Planner(site)]
     first, second = (planner.plan(problem) for planner in planners)
     assert first.status == "verified" and (first.commands == second.commands).all()
-    crew = planners[0]._crew
-    (helper,), ask = crew.helpers, crew.ask
-    crew.ask = lambda *errand: (helper.process.kill(), ask(*errand))
-    assert planners[0].plan(problem).status == "verified" and not crew.helpers
-    (process,) = (each.process for each in planners.pop()._crew.helpers)
+    pool = planners[0]._pool
+    (helper,), ask = pool.helpers, pool.ask
+    pool.ask = lambda *task: (helper.process.kill(), ask(*task))
+    assert planners[0].plan(problem).status == "verified" and not pool.helpers
+    (process,) = (each.process for each in planners.pop()._pool.helpers)
     gc.collect()
     assert process.poll() is not None
 
@@ -121,10 +122,12 @@ def test_a_rival_s_cheaper_schedule_becomes_the_plan_once_it_is_verified(
 
 def test_helpers_share_the_beams_of_a_town_with_many_stations(site_from_text, monkeypatch):
     site = site_from_text(town(10), *SHORT, TARIFF, DAY, "solver.threads=2")
-    monkeypatch.setattr("milops_rt.planning.modes.strategy._MANY_STATIONS", 2)
+    monkeypatch.setattr("milops_rt.planning.modes.strategy.TUNING", Tuning(many_stations=2))
     problem, planners = single_day_problem(site)[0], [Planner(site), Planner(site)]
-    answers, taken = Crew.answers, []
-    monkeypatch.setattr(Crew, "answers", lambda *given: taken.append(answers(*given)) or taken[-1])
+    answers, taken = HelperPool.answers, []
+    monkeypatch.setattr(
+        HelperPool, "answers", lambda *given: taken.append(answers(*given)) or taken[-1]
+    )
     first, second = (planner.plan(problem) for planner in planners)
     assert first.status == "verified" and (first.commands == second.commands).all()
     assert any(found.changed.any() for batch in taken for found in batch)

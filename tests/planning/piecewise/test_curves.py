@@ -5,10 +5,10 @@ from milops_rt.errors import InputError
 from milops_rt.network.head_loss import head_loss_m
 from milops_rt.network.outcome import Period
 from milops_rt.network.simulator import Simulator
-from milops_rt.planning.piecewise.break_points import break_points
 from milops_rt.planning.piecewise.elements import Elements
 from milops_rt.planning.piecewise.planes import four_planes
 from milops_rt.planning.piecewise.pump_fits import describe_fits, fit_pump
+from milops_rt.planning.piecewise.segments import break_points
 
 
 @pytest.mark.parametrize("formula", ["H-W", "D-W", "C-M"])

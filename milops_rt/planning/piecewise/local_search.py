@@ -1,4 +1,4 @@
-"""Descent on the simulator, which gives the MILP a good start."""
+"""LocalSearch on the simulator, which gives the MILP a good start."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,7 @@ _DISTURBED = 4
 _PATIENCE = 5
 
 
-class Descent:
+class LocalSearch:
     """Spends a number of simulations, and at most half of the time that is left."""
 
     def __init__(self, search: Search, simulations: int) -> None:
