@@ -1,8 +1,4 @@
-"""Which moves to make, in what order, and when to stop. `docs/method.md` gives the reasons.
-
-Effort is counted in moves and nodes, never in seconds, so a search that ends before its time limit
-is repeatable.
-"""
+"""Which moves to make, in what order, and when to stop. `docs/method.md` gives the reasons."""
 
 import math
 import time
