@@ -3,7 +3,7 @@
     python -m benchmarks.moves FOLDER NAME [NAME ...] [--trips] [--set KEY=VALUE]
 
 A move that starts from a schedule which holds is credited with the share of the objective that it
-saves. One that starts from a broken schedule counts as a mend if it removes a tenth of the violation.
+saves. From a broken schedule, it counts as a mend if it cuts the violation by a tenth.
 With `--trips`, each plan is mended after each pump in turn has missed its first steps of work.
 """
 

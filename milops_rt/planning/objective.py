@@ -117,7 +117,7 @@ class Objective:
     def step_terms(
         self, outcome: Outcome, starts_m: Floats, steps: Steps = slice(None)
     ) -> Iterator[tuple[str, Rank, Floats]]:
-        """By row, for the terms that one step settles. The rows are of one step, or one for each."""
+        """By row, for the terms that one step settles. Rows are of one step, or one for each."""
         lowest_m, highest_m, ends_m = (
             outcome.lowest_levels_m,
             outcome.highest_levels_m,

@@ -51,7 +51,7 @@ class TankLimitRows:
         return rows
 
     def price(self, objective: Objective, most_per_m: Floats | float = np.inf) -> list[Floats]:
-        """With bands and final levels costing at most so much, by tank. Returns the rows' limits."""
+        """Bands and final levels cost at most so much, by tank. Returns the rows' limits."""
         model, innermost_m = self._model, []
         for slacks, terms in zip(self._slacks, _sides(objective), strict=True):
             capped = [most_per_m if t.rank in (Rank.BAND, Rank.TARGET) else np.inf for t in terms]

@@ -100,7 +100,7 @@ class CostToGo:
             )
 
     def __call__(self, k: int, levels_m: Floats) -> tuple[Floats, Floats]:
-        """For rows of levels after step `k`: their violation, and what the later steps will cost."""
+        """For rows of levels after step `k`: their price, and what the later steps will cost."""
         held_m, violations = self._held(k, levels_m)
         if k == len(self._values) - 1:
             return violations, np.zeros(len(levels_m))
@@ -112,7 +112,7 @@ class CostToGo:
         return self._held(k, levels_m)[1]
 
     def _held(self, k: int, levels_m: Floats) -> tuple[Floats, Floats]:
-        """The levels once the stations still to come have done what they can, and their price."""
+        """The levels once later stations have done what they can, and their price."""
         priced: Floats | float = 0.0
         if self._slack_m is not None:
             absorbed_m = (levels_m - self._centres_m[k]).clip(-self._slack_m, self._slack_m)
@@ -122,7 +122,7 @@ class CostToGo:
         return levels_m, self._now(k, levels_m) + priced
 
     def _limits(self, cushion: float, reference: Outcome) -> "_Cuts":
-        """The objective's terms on levels, and a small price on coming within `cushion` strides of them."""
+        """The objective's terms on levels, and a small price within `cushion` strides of them."""
         objective, (steps, tanks) = self._objective, self._values.shape
         floors_m, ceilings_m = (
             np.tile(objective.low_m, (steps, 1)),

@@ -142,7 +142,7 @@ class Descent:
         return found
 
     def _turn(self, reference: Candidate, turn: Turn, bias: Bias) -> Candidate:
-        """Taken even if it breaks a limit, which later turns mend. A miss gets one small correction."""
+        """Taken even if later turns must mend it. A miss gets one small correction."""
         moves, corrected = self.moves, False
         free = np.tile(turn.free, (len(reference.commands), 1))
         for _ in range(4):
