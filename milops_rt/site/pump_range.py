@@ -22,7 +22,8 @@ class FlowRange:
     least_m3s: float = 0.0
     most_m3s: float = math.inf
     size_m3s: float = 1.0
-    """The flow at run-out, against which a miss is measured."""
+    """The flow at run-out, against which a miss is measured. A flat curve has none worth the name,
+    so it is at most twice the curve's last flow."""
     own_m3s: tuple[float, float] = (math.inf, -math.inf)
     """Where the file's own controls run the pump, unless the range was given."""
 
@@ -32,7 +33,7 @@ def flow_range(
 ) -> FlowRange:
     """As given, or else from the curve and widened to where the file's `own` controls run it."""
     if pump.head_curve:
-        size = flow_at_m3s(pump.head_curve, 0.0)
+        size = min(flow_at_m3s(pump.head_curve, 0.0), 2 * pump.head_curve[-1][0])
         least, most = _LEAST_FLOW * size, flow_at_m3s(pump.head_curve, LEAST_HEAD)
     else:  # a constant-power pump has neither a shut-off head nor a run-out
         size, least, most = 2 * max(own_m3s[1], 0.01), TRICKLE_M3S, math.inf

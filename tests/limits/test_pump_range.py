@@ -51,6 +51,11 @@ def test_the_range_is_widened_to_where_the_files_controls_run_a_pump(two_pumps):
     assert seen.least_m3s + low <= 0.03 and seen.most_m3s - high >= 1.95
 
 
+def test_a_flat_curve_is_measured_by_its_own_flows(two_pumps):
+    pump = replace(two_pumps().network.pumps[0], head_curve=((0.0, 30.0), (0.01, 29.99)))
+    assert flow_range(pump, None, (np.inf, -np.inf)).least_m3s == pytest.approx(0.0004)
+
+
 def test_a_range_with_no_room_is_refused(two_pumps):
     with pytest.raises(InputError, match=r"pumps\.P1\.flow.*min < max"):
         two_pumps("pumps.P1.flow=[40, 30]")

@@ -144,12 +144,11 @@ class LinearModel:
         margins_m = self.margins_m[k] + changes[:, nodes:]
         if layout.has_variable_speed:
             margins_m += self._speed_offsets_m(k)
-        margins_m[1:] -= _PRESSURE_DOUBT_M
-        rows = np.array(places[1:])
-        if pumps := sum(unit.is_pump for unit in layout.units):  # one that stands is clear
-            stands = layout.unit_counts(layout.option_mode[options])[:, :pumps] == 0
-            own_m = margins_m[rows, -pumps:]
-            margins_m[rows, -pumps:] = np.where(stands, _AT_RISK_M, own_m)
+        rows, pumps = np.array(places[1:]), sum(unit.is_pump for unit in layout.units)
+        first = margins_m.shape[1] - pumps
+        margins_m[1:, :first] -= _PRESSURE_DOUBT_M
+        stands = layout.unit_counts(layout.option_mode[options])[:, :pumps] == 0
+        margins_m[rows, first:] = np.where(stands, _AT_RISK_M, margins_m[rows, first:])
         risky = (margins_m.min(axis=0) < _AT_RISK_M).nonzero()[0]
         by_level = (starts_m - self.starts_m[k]) @ samples.of_levels.pressures_m[k].take(risky, 1)
         return corrections.take(rows, 0), margins_m.take(risky, 1).take(rows, 0) + by_level, risky

@@ -49,6 +49,7 @@ class PumpingRows:
         own = [ranges.get(pump, FlowRange()) for pump in ids]
         self._ends_lps = LITRES * np.reshape([(r.least_m3s, r.most_m3s) for r in own], (-1, 2)).T
         sizes_m3s = np.array([r.size_m3s for r in own])
+        self._back_off_lps = _BACK_OFF * LITRES * sizes_m3s * np.isin(ids, list(ranges))
         self._price = DAY_COST * SUPPLY * elements.site.step_s / 3600 / LITRES / sizes_m3s
         # q + under ≥ least − Q (1 − on); the greatest trusted flow is the column's bound.
         axes = columns.axes(self._links)
@@ -114,7 +115,7 @@ class PumpingRows:
         seen_m3s = np.stack([outcome.least_flows_m3s, outcome.most_flows_m3s])
         signs, ends_lps = np.array([-1, 1])[:, None, None], self._ends_lps[:, None] * self._speeds
         strays_lps = signs * (LITRES * seen_m3s[..., self._in_network] * self._speeds - flows)
-        inwards_lps = (strays_lps.clip(0) + _BACK_OFF * self._run_out) * (ends_lps > 0)
+        inwards_lps = (strays_lps.clip(0) + self._back_off_lps) * (ends_lps > 0)
         self._range_lps = ends_lps - signs * inwards_lps
         over = (signs * strays_lps + flows)[1] > ends_lps[1]
         slopes = np.zeros(flows.shape)
