@@ -1,6 +1,6 @@
 """A day of the network as its file runs it: what `init` proposes limits from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from milops_rt.network.simulator import Simulator
 from milops_rt.site.model import cut_off_m
 
 SAMPLE_S = 300
+_WEEK_S = 7 * DAY_S
 _STANDING_S = 1800
 _JUMP, _TURNS = 0.02, 6  # of a tank's height in one sample; in a day
 
@@ -23,25 +24,25 @@ class Operation:
 
     network: Network
     outcome: Outcome
+    later: Outcome | None = None
+    """A row for each further day of the first week, if the file's patterns differ by day."""
 
     @cached_property
     def supplies(self) -> bool:
         """EPANET solves the whole day, no tank runs empty and no node is cut off."""
-        outcome, bottoms_m = self.outcome, [tank.min_level_m for tank in self.network.tanks]
-        emptied = (outcome.lowest_levels_m - bottoms_m <= AT_LIMIT_M).any()
-        return not (
-            outcome.failed.any()
-            or emptied
-            or (outcome.lowest_pressures_m < cut_off_m(self.network)).any()
-        )
+        return _supplies(self.network, self.outcome)
 
     @cached_property
     def extremes(self) -> Extremes:
-        """A day that fails is no guide to limits."""
+        """A day that fails is no guide to limits. The week's other days may go lower."""
         network, at_rest = self.network, Extremes.at_rest(self.network)
-        return (
-            at_rest.including(network, self.outcome, _served(network)) if self.supplies else at_rest
-        )
+        if not self.supplies:
+            return at_rest
+        day = at_rest.including(network, self.outcome, _served(network))
+        if self.later is None or not _supplies(network, self.later):
+            return day
+        week = day.including(network, self.later, _served(network))
+        return replace(day, lowest_m=week.lowest_m, pressures_m=week.pressures_m)
 
     def levels_m(self, tank: int) -> Floats:
         """From the initial level on."""
@@ -144,7 +145,18 @@ def own_operation(network: Network) -> Operation:
     simulator = Simulator(network, Setup((), SAMPLE_S, watched_nodes=_served(network)))
     periods = [Period(time_s, SAMPLE_S) for time_s in range(0, DAY_S, SAMPLE_S)]
     start = State(np.array([tank.initial_level_m for tank in network.tanks]))
-    return Operation(network, simulator.run(periods, np.empty((len(periods), 0)), start))
+    first = simulator.run(periods, np.empty((len(periods), 0)), start)
+    days = [Period(time_s, DAY_S) for time_s in range(DAY_S, min(network.period_s, _WEEK_S), DAY_S)]
+    if not (days and _supplies(network, first)):
+        return Operation(network, first)
+    return Operation(network, first, simulator.run(days, np.empty((len(days), 0)), None))
+
+
+def _supplies(network: Network, outcome: Outcome) -> bool:
+    bottoms_m = [tank.min_level_m for tank in network.tanks]
+    emptied = (outcome.lowest_levels_m - bottoms_m <= AT_LIMIT_M).any()
+    cut_off = (outcome.lowest_pressures_m < cut_off_m(network)).any()
+    return not (outcome.failed.any() or emptied or cut_off)
 
 
 def _served(network: Network) -> tuple[str, ...]:

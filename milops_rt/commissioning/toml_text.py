@@ -49,7 +49,7 @@ def to_toml(draft: Draft, inp: str, overrides: Sequence[str] = ()) -> str:
 def _network(draft: Draft, inp: str) -> Iterator[str]:
     units = draft.network.units
     yield _comment(
-        "Written by `milops-rt init` from one simulated day. Settle each line marked EDIT, "
+        "Written by `milops-rt init` from the simulated network. Settle each line marked EDIT, "
         "review the limits, then run `milops-rt check` on this file. "
         f"Levels are in {units.length} and pressures in {units.pressure}."
     )

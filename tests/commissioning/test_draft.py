@@ -136,3 +136,15 @@ def test_a_pump_that_fills_a_reservoir_is_left_to_the_file(two_pumps_inp):
 def test_the_step_is_no_longer_than_the_files_prices_hold(prices, minutes):
     text = changed(CASCADE, ("Pattern Timestep 1:00", "Pattern Timestep 0:30"))
     assert draft_of(re.sub(r" tariff 1 .*", f" tariff {prices}", text)).step_minutes == minutes
+
+
+def test_floors_allow_for_the_busiest_day_of_the_files_week():
+    def floors(*changes):
+        network = parse_network(
+            changed(CASCADE, (" high_town 30 4", " high_town 42 4"), *changes), "a.inp"
+        )
+        return propose(own_operation(network)).limits
+
+    usual, busy = floors(), floors((" tariff 1", f" day{' 2.4' * 6}{' 1' * 18}\n tariff 1"))
+    assert busy.tanks["low"].final_level == usual.tanks["low"].final_level
+    assert busy.node_floors["high_town"] < usual.node_floors["high_town"]
