@@ -135,7 +135,8 @@ class Simulator:
             if start.commands is not None:
                 before = np.where(np.isnan(start.commands), commands[0], start.commands)
                 self._enter(periods[0], before.tolist())
-                if self._solve()[0]:  # no flows to go on from
+                code = self._solve()[0]
+                if code > FIRST_ERROR or code == UNBALANCED_WARNING:  # no flows to go on from
                     self._start(periods[0], start)
         inside: list[Switches] = [()] * len(periods)
         for switch in switches:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from milops_rt.arrays import Floats
+from milops_rt.arrays import Bools, Floats
 from milops_rt.limits.breaches import Rank, rank_of, unsafe
 from milops_rt.limits.judging import judge
 from milops_rt.network.outcome import Outcome, Switches
@@ -172,9 +172,12 @@ class Search:
         if not isinstance(schedule, Schedule):
             schedule = Schedule(self.problem, schedule)
         schedule = schedule.permitted(self.site)
-        if not (banks := self.simulators.staggered):
-            return schedule
-        pieces, free = schedule.pieces.copy(), np.isnan(self.forced)[schedule.rows]
+        banks = self.simulators.staggered
+        return self.stagger(schedule, banks, np.isnan(self.forced)) if banks else schedule
+
+    def stagger(self, schedule: Schedule, banks: list[list[int]], free: Bools) -> Schedule:
+        """Where they are `free`, by step and column, the pumps of a bank start one at a time."""
+        pieces, free = schedule.pieces.copy(), free[schedule.rows]
         on = schedule.on_before(self.site) if self.problem.histories else pieces[0] > 0
         for row, unforced in zip(pieces, free, strict=True):
             for bank in banks:

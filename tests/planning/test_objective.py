@@ -119,6 +119,7 @@ def test_on_a_city_margins_do_not_outweigh_the_bill(wntr_networks, tmp_path):
     for histories, diverges in (({}, False), (dict.fromkeys(running, PumpHistory(on=True)), True)):
         search = Search(site, Simulators(site), replace(problem, histories=histories), 60)
         assert search.verify(Schedule(search.problem, commands)).outcome.unbalanced[0] == diverges
+    assert [6, 7, 8, 9] in search.simulators.staggered
     staggered = search.evaluate(commands)
     assert staggered.commands[:, 8:10].tolist() == [[1, 0], [1, 1]]
     assert not staggered.outcome.unbalanced.any()
