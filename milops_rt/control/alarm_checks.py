@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 
-from milops_rt.control.alarms import Alarm
+from milops_rt.control.alarms import Alarm, AlarmName
 from milops_rt.control.plant_state import PlantState
 from milops_rt.control.replanning import ActiveDecision
-from milops_rt.estimation.calibration.result import Suspect
+from milops_rt.estimation.diagnosis.suspects import Fault, Suspect
 from milops_rt.limits.breaches import ranked, unsafe
 from milops_rt.limits.wording import breach_json, local_time
 from milops_rt.telemetry.tags import TAG_NAMES
@@ -21,6 +21,15 @@ LEARNING_FAILED = Alarm(
     "",
     "the model could not be fitted to the readings, so the last one stays. The log has the cause",
 )
+_SUSPECTS: dict[Fault, AlarmName] = {
+    "stuck": "meter_stuck",
+    "drifting": "meter_drifting",
+    "jumped": "meter_drifting",
+    "burst": "burst_suspected",
+    "weak_pump": "pump_no_flow",
+    "throttled": "main_throttled",
+    "tank_size": "tank_size",
+}
 _FAULTS = {
     "tripped": ("pump_tripped", "stopped by itself; it is left out until {retry}"),
     "did_not_start": ("pump_not_following", "did not start; it is left out until {retry}"),
@@ -33,10 +42,11 @@ def find_alarms(
     plant: PlantState, standing: ActiveDecision | None, store_fault: str | None, now: datetime
 ) -> tuple[Alarm, ...]:
     return (
+        *map(_suspect_alarm, plant.learner.suspects),  # a cause comes before its effects
+        *_defect_alarms(plant),
         *_level_alarms(plant, now),
         *interlock_alarms(plant),
         *_pump_alarms(plant, now),
-        *map(_suspect_alarm, plant.learner.suspects),
         *_rule_alarms(plant),
         *(_plan_alarms(plant, standing, now) if standing else ()),
         *([Alarm("store_failed", "", store_fault)] if store_fault else []),
@@ -104,10 +114,19 @@ def _pump_alarms(plant: PlantState, now: datetime) -> Iterator[Alarm]:
 
 
 def _suspect_alarm(suspect: Suspect) -> Alarm:
-    if suspect.kind == "burst":
-        return Alarm("burst_suspected", suspect.subject, suspect.message)
-    tag = next(name for signal, name in TAG_NAMES.items() if signal == suspect.signal)
-    return Alarm(f"meter_{suspect.kind}", tag.format(suspect.subject), suspect.message)
+    subject = suspect.subject
+    if suspect.of_a_meter:
+        tag = next(name for signal, name in TAG_NAMES.items() if signal == suspect.signal)
+        subject = tag.format(subject)
+    return Alarm(_SUSPECTS[suspect.kind], subject, suspect.message)
+
+
+def _defect_alarms(plant: PlantState) -> Iterator[Alarm]:
+    """Those that the model has learned, for as long as the network file lacks them."""
+    for defect in plant.learner.defects:
+        kind: Fault = "tank_size" if defect.kind == "tank_area" else "throttled"
+        if (kind, "", defect.subject) not in [suspect.name for suspect in plant.learner.suspects]:
+            yield Alarm(_SUSPECTS[kind], defect.subject, defect.message)
 
 
 def _rule_alarms(plant: PlantState) -> Iterator[Alarm]:

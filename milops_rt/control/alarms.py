@@ -14,6 +14,8 @@ AlarmName = Literal[
     "meter_stuck",
     "meter_drifting",
     "burst_suspected",
+    "main_throttled",
+    "tank_size",
     "rule_broken",
     "pump_unavailable",
     "pump_tripped",

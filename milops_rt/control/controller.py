@@ -221,7 +221,7 @@ class Controller:
             return
         try:
             with self._lock:
-                job = self._plant.learner.job_due(now) if self._fitter.idle else None
+                job = self._plant.job_due(now) if self._fitter.idle else None
             if job:
                 self._fitter.start(job)
             if fitted := self._fitter.collect():

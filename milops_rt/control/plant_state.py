@@ -1,7 +1,7 @@
 """What is known of the plant, and the planning problem that follows from it."""
 
 from collections.abc import Mapping, Sequence
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from milops_rt.control.rule_watch import RuleWatch
 from milops_rt.control.state import ControllerState
 from milops_rt.estimation.calibration.result import Calibration
 from milops_rt.estimation.cross_check import CrossCheck
+from milops_rt.estimation.diagnosis.jumps import JumpWatch
+from milops_rt.estimation.diagnosis.weighing import Diagnosis
 from milops_rt.estimation.learning.learner import FitJob, Learner
 from milops_rt.estimation.levels import Levels
 from milops_rt.estimation.model_error import ModelError
@@ -20,7 +22,7 @@ from milops_rt.estimation.state import PumpPast
 from milops_rt.forecasting.forecaster import Forecaster
 from milops_rt.guard.guard import Guard
 from milops_rt.guard.setpoints import Setpoint
-from milops_rt.limits.margins import reserves_m
+from milops_rt.limits.margins import reserves_m, suspicion_m
 from milops_rt.network.outcome import Held
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem, PumpHistory, Step, Uncertainty, horizon_steps
@@ -40,11 +42,12 @@ class PlantState:
         forecaster.use_model(site := self.learner.site)
         self.site, self.forecaster, self.memory = site, forecaster, memory
         self.telemetry = Telemetry(site, memory.samples)
-        self.telemetry.distrusted = self.learner.distrusted
         self.overrides = Overrides(site, memory.overrides)
         self.guard = Guard(site, memory, self.telemetry, self.overrides)
         self.setpoints, self.faults = self.guard.setpoints, self.guard.pumps
         self.levels = Levels(site, memory, self.telemetry, self.overrides)
+        self._jumps = JumpWatch(site, memory, self.levels)
+        self._distrust()
         self._model = OnlineModel(site, memory, self.levels, forecaster)
         self.residuals = Residuals(site, memory, self.telemetry)
         self._cross_check = CrossCheck(site, self._model, self.levels, self.residuals, forecaster)
@@ -53,7 +56,13 @@ class PlantState:
         self._model_error = ModelError(site, memory, self.telemetry, self.levels, forecaster)
 
     def observe(self, reading: Reading, now: datetime) -> Rejection | None:
-        if rejection := self.telemetry.accept(reading, now):
+        is_level = reading.signal == "level" and self.telemetry.is_current(reading, now)
+        time = min(reading.time or now, now).astimezone(UTC)
+        jumps = is_level and self._jumps.is_unconfirmed(reading.subject, reading.value, time)
+        rejection = self.telemetry.accept(reading, now, jumps=jumps)
+        if is_level and not jumps:
+            self._review_jumps(now)
+        if rejection:
             return rejection
         if (
             reading.signal == "demand"
@@ -70,6 +79,8 @@ class PlantState:
             leap.orders = [old for old in leap.orders if not replaces(override, old)]
         if override.pump and override.action in ("on", "auto"):
             self.faults.clear(override.pump)
+        if override.tank:
+            self.learner.clear_level(override.tank, now)
 
     def forget_readings(self) -> None:
         """All but which pumps are out of service."""
@@ -91,20 +102,29 @@ class PlantState:
             if stretches:
                 self._teach(stretches, now)
             self.setpoints.forget_before(second)
-        self.levels.absorb(now)
+        self._review_jumps(now)
+        self.levels.absorb(now, self.forecaster.level_errors_m())
+        self._distrust()
         if stretches:
             self._cross_check.update(stretches[-1], now)
         if to_the_second:
             self._model_error.report(second)
 
-    def take_fit(self, job: FitJob, fit: Calibration, now: datetime) -> bool:
+    def job_due(self, now: datetime) -> FitJob | None:
+        """No fit is made while a level is estimated: that rests on the old model's known errors."""
+        surprised, may_fit = self._model_error.is_surprising(), not self.levels.unmeasured(now)
+        return self.learner.job_due(now, surprised=surprised, may_fit=may_fit)
+
+    def take_fit(self, job: FitJob, fit: Calibration | Diagnosis, now: datetime) -> bool:
         """Whether the model has changed, so that a new `PlantState` must take this one's place."""
-        if self.levels.unmeasured(now):
-            return False  # its estimate rests on the errors that the old model is known to make
-        if changed := self.learner.take(job, fit, now):
+        changed = False
+        if isinstance(fit, Diagnosis):
+            for pump in self.learner.take_diagnosis(job, fit, now):
+                self.faults.note_no_flow(pump, now)
+        elif not self.levels.unmeasured(now) and (changed := self.learner.take(job, fit, now)):
             self.update(now, to_the_second=True)  # the old model answers for its own errors
             self.memory.residuals.clear()
-        self.telemetry.distrusted = self.learner.distrusted
+        self._review_jumps(now)
         return changed
 
     def blind_to(self, now: datetime) -> list[str]:
@@ -123,7 +143,7 @@ class PlantState:
         steps = horizon_steps(self.site, start)
         outlook = self.forecaster.outlook(now, [(step.start, step.duration_s) for step in steps])
         state, histories, until_then = self._model.foresee(start, self)
-        doubts_m = self.levels.doubts_m(now)
+        doubts_m = self._doubts_m(now)
         margins_m = outlook.margins_m + doubts_m
         forced, held = self._taken_over(steps, histories, now)
         problem = Problem(
@@ -165,6 +185,8 @@ class PlantState:
         ]
         for n, pump in enumerate(self.site.pumps):
             running = self.faults.stuck(pump.id, time)
+            if self.faults.fault(pump.id, time) == "no_flow":
+                running = False  # even while it is run as a last resort
             if running is None and not self.telemetry.available(pump.id):
                 running = bool(self.telemetry.running(pump.id, time))
             if running is None and pump.id not in in_force:
@@ -174,6 +196,28 @@ class PlantState:
                 usual = speed.value if speed and speed.value > 0 else 1.0
                 commands[n] = running * min(max(usual, pump.min_speed), pump.max_speed)
         return np.array(commands)
+
+    def _review_jumps(self, now: datetime) -> None:
+        learner = self.learner
+        jumped, back = self._jumps.review(learner.suspects, now)
+        for suspect in jumped:
+            learner.suspect(suspect)
+        for tank in back:
+            learner.clear_level(tank, now)
+        self.levels.doubt(learner.level_errors_m, [suspect.subject for suspect in jumped], now)
+        self._distrust()
+
+    def _distrust(self) -> None:
+        frozen = {("level", tank) for tank in self.levels.frozen()}
+        self.telemetry.distrusted = self.learner.distrusted | frozen
+
+    def _doubts_m(self, now: datetime) -> Floats:
+        """Further margins, for a level that is estimated or may be wrong, or a faulty plant."""
+        learner, tanks = self.learner, self.site.network.tanks
+        is_faulty = not all(suspect.of_a_meter for suspect in learner.suspects)
+        hints_m = (learner.level_doubts_m.get(tank.id, 0.0) for tank in tanks)
+        further_m = [suspicion_m(*each, is_faulty) for each in zip(tanks, hints_m, strict=True)]
+        return np.maximum(self.levels.doubts_m(now), further_m)
 
     def _taken_over(
         self, steps: Sequence[Step], histories: Mapping[str, PumpHistory], now: datetime

@@ -13,6 +13,8 @@ from milops_rt.site.model import Site
 from milops_rt.site.problem import Step
 from milops_rt.telemetry.checks import Telemetry
 
+_SURPRISE, _NOISE_M = 3.0, 0.03
+
 
 class ModelError:
     def __init__(
@@ -54,6 +56,14 @@ class ModelError:
                 metered_kwh[0, n] = max(power.value, 0.0) * stretch.seconds / 3600
         step = Step(stretch.start, stretch.seconds, stretch.period.model_time_s)
         return Ledger.of([step], stretch.outcome, stretch.outlook.prices_per_kwh, metered_kwh)
+
+    def is_surprising(self) -> bool:
+        """A level has already strayed far further in this step than it usually does in all."""
+        ledger, usual_m = self._estimate.ledger, self._forecaster.level_errors_m()
+        strayed_m = [
+            ledger.corrections_m.get(t.id, 0.0) if ledger else 0.0 for t in self._site.tanks
+        ]
+        return bool((np.abs(strayed_m) > _SURPRISE * usual_m + _NOISE_M).any())
 
     def report(self, now: datetime) -> None:
         """Close the ledger once it is long enough for levels to tell more than their noise."""

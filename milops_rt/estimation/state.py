@@ -23,6 +23,23 @@ class Track:
     """When another reading last bore on the estimate."""
     lost: bool = False
     """The estimate is too uncertain to plan on."""
+    still_m: float | None = None
+    """The reading at `changed_at`. Those that stay very near it count as unchanged. It is ∞ when
+    the next reading is to be believed, whatever it is.
+    """
+    stride_m: float = 0.0
+    """The usual change from one reading to the next."""
+    doubted_at: datetime | None = None
+    """Since when the reading is under suspicion, and the model stands in for it."""
+    raw_m: float = 0.0
+    """The last reading, whether or not it was accepted."""
+    raw_at: datetime | None = None
+    raw_offset_m: float = 0.0
+    """That less the model, before any of `steps_m`."""
+    steps_m: list[float] = field(default_factory=list)
+    """By how much each of the latest readings has jumped from there."""
+    differed_at: datetime | None = None
+    """When a reading was last far from the model."""
 
 
 @dataclass

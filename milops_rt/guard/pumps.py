@@ -81,7 +81,9 @@ class PumpInterlocks:
 
     def note_no_flow(self, pump: str, now: datetime) -> None:
         """A pump that runs slowly is first given its nominal speed."""
-        following, setpoint = self._following[pump], self._setpoints.in_force(now).get(pump)
+        following, setpoint = self._following.get(pump), self._setpoints.in_force(now).get(pump)
+        if following is None:  # it is left to the file's controls
+            return
         nominal = self._service.calls[list(self._following).index(pump)]
         following.dry_since = None
         if setpoint and 0 < setpoint.speed < nominal:
@@ -124,6 +126,8 @@ class PumpInterlocks:
         power = self._telemetry.fresh("pump_power", pump, now)
         duty_kw = service.duty_kw[n] * (speed / service.calls[n]) ** 3
         working = power is not None and power.value > _WORKING * duty_kw
+        if following.fault == "no_flow" and speed and flow and flow.value > service.duty_m3s[n] / 2:
+            self.clear(pump)
         judged = speed and service.fills[n].any() and not (following.fault or working)
         if not (judged and flow and flow.value < _NO_FLOW * service.duty_m3s[n]):
             following.dry_since = None

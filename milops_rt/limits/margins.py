@@ -35,6 +35,7 @@ _USABLE = 0.5  # of what the spare pumps could do
 _RESERVE = 0.05  # of the height of a tank whose band reaches its floor
 _ESTIMATE = 0.05  # of a tank's height, and as much again for each hour on the model alone
 _ESTIMATE_SIGMAS = 3.0
+_FAULT = 0.05  # of a tank's height
 _MOST_OF_BAND = 1 / 3
 # Pressures.
 _MOST_EXCESS = 0.35  # of demand
@@ -135,6 +136,11 @@ def reserves_m(site: Site, margins_m: Floats) -> Floats:
 def estimate_doubt_m(tank: Tank, unsupported_h: float, spread_m: float) -> float:
     """The further margin of a level that is estimated."""
     return max(_ESTIMATE * (1 + unsupported_h) * tank.height_m, _ESTIMATE_SIGMAS * spread_m)
+
+
+def suspicion_m(tank: Tank, hinted_m: float, plant_is_faulty: bool) -> float:
+    """That of a level that the diagnosis hints is wrong, or of any while it suspects the plant."""
+    return max(abs(hinted_m), _FAULT * tank.height_m * plant_is_faulty)
 
 
 def logger_margin_m(sigmas: float, mean_m: float, spread_m: float, latest_m: float | None) -> float:

@@ -23,8 +23,14 @@ class Telemetry:
             for subject in [subject for subject in kept if (signal, subject) not in self.tags]:
                 del kept[subject]
 
-    def accept(self, reading: Reading, now: datetime) -> Rejection | None:
-        """Take the reading as its tag's value, or say why not."""
+    def is_current(self, reading: Reading, now: datetime) -> bool:
+        """It is a good reading of the present, whatever its value."""
+        tag = self.tags.get((reading.signal, reading.subject))
+        sound = reading.good and not reading.lost and math.isfinite(reading.value)
+        return tag is not None and sound and not self._check_time(tag, reading, now)
+
+    def accept(self, reading: Reading, now: datetime, *, jumps: bool = False) -> Rejection | None:
+        """Take the reading as its tag's value, or say why not. `jumps` is what the model thinks."""
         key = (reading.signal, reading.subject)
         if (tag := self.tags.get(key)) is None:
             return "unknown_tag"
@@ -38,7 +44,8 @@ class Telemetry:
         if last := self.last(*key):
             if time < min(last.jump_time or last.time, now):
                 return "out_of_order"
-            jumps = not tag.can_move(reading.value - last.value, (time - last.time).total_seconds())
+            seconds = (time - last.time).total_seconds()
+            jumps |= not tag.can_move(reading.value - last.value, seconds)
             if (
                 jumps
                 and key not in self._unanchored

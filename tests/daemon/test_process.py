@@ -98,6 +98,7 @@ def test_clock_steps_and_a_stall_neither_miss_nor_double_a_cycle(broker, scada, 
 
     daemon.set_clock("2027-01-04T09:00:05+00:00")
     scada.wait("pump/P1/setpoint", valid_until="2027-01-04T10:00:00+00:00")
+    daemon.wait_for_log("clock_stepped")
     daemon.set_clock("2027-01-04T07:30:00+00:00")
     scada.wait("pump/P1/setpoint", valid_until="2027-01-04T08:00:00+00:00")
     daemon.wait_for_log("clock_stepped", count=2)

@@ -153,17 +153,14 @@ class _Screen:
         return max(guesses, key=lambda guess: guess.gain, default=None)
 
     def main(self) -> _Guess | None:
-        losses_m = self._busy_mains()
+        fit, rows = self._fit, self._rows
+        losses_m = _busy_mains(fit, rows)
 
-        def value(name: Name, added_m: float) -> float:
-            """Head loss goes about as the inverse fifth power of the bore."""
-            return float(max(-np.log1p(added_m / losses_m[name]) / 5, np.log(0.06)))
-
-        effects = {name: self._effect(name, value(name, _TRIED_LOSSES_M[0])) for name in losses_m}
+        effects = throttling_effects(fit, rows, _TRIED_LOSSES_M[0], losses_m)
         guesses = []
         for name in [name for name, size in self._likeliest(effects) if size > 0][:_FINALISTS]:
-            values = [value(name, added_m) for added_m in _TRIED_LOSSES_M]
-            gain, best = max((self._gain(self._effect(name, v)), v) for v in values)
+            values = [_bore(losses_m[name], added_m) for added_m in _TRIED_LOSSES_M]
+            gain, best = max((self._gain(_effect(fit, rows, name, v)), v) for v in values)
             guesses.append(_Guess(name, best, gain))
         if not guesses:
             return None
@@ -173,28 +170,6 @@ class _Screen:
         white /= np.maximum(np.linalg.norm(white, axis=0), 1e-12)
         rivals += compress(effects, white[:, 0] @ white[:, 1:] > _ALIKE)
         return replace(first, rivals=tuple(n[1] for n in dict.fromkeys(rivals) if n != first.name))
-
-    def _busy_mains(self) -> dict[Name, float]:
-        """With the head that each loses at its usual flow."""
-        network = self._predictor.site.network
-        flows_m3s = np.abs(self._predictor.pipe_flows_m3s(self._fit.point, self._rows))
-        usual_m3s = np.quantile(flows_m3s, 0.8, axis=0)
-        count = min(_WORK // (len(network.nodes) * int(self._rows.sum())), _MOST_MAINS)
-        mains: dict[Name, float] = {}
-        for n in np.argsort(-flows_m3s.mean(axis=0), kind="stable")[:count].tolist():
-            pipe, flow_m3s = network.pipes[n], usual_m3s[n : n + 1]
-            if flow_m3s > 0.02 * usual_m3s.max() and ("bore", pipe.id) not in self._predictor.names:
-                loss_m = float(head_loss_m(network, pipe, flow_m3s, throttled=False)[0])
-                mains["bore", pipe.id] = max(loss_m, 1e-9)
-        return mains
-
-    def _effect(self, name: Name, value: float) -> Floats:
-        fit, effect = self._fit, np.zeros(self._used.shape)
-        predicted = self._predictor.including(name).predict_rows(
-            np.append(fit.point, value), self._rows
-        )
-        effect[self._rows] = np.nan_to_num(predicted - fit.predicted[self._rows])
-        return effect
 
     def _likeliest(self, effects: Mapping[Name, Floats]) -> list[tuple[Name, float]]:
         """Those that plain least squares favours, with the multiple of each that fits best."""
@@ -217,3 +192,39 @@ class _Screen:
         slopes, targets = np.dstack([self._slopes, white]), self._targets - white[:, :, 0]
         best = regress(slopes, targets, self._used, prior)
         return self.cost - loss(best.errors[self._used]) - prior.cost(best.point)
+
+
+def throttling_effects(
+    fit: Fit, rows: Bools, added_m: float, losses_m: Mapping[Name, float] | None = None
+) -> dict[Name, Floats]:
+    """What so much more head loss in each busy main would do to these spells' readings."""
+    losses_m = _busy_mains(fit, rows) if losses_m is None else losses_m
+    bores = {name: _bore(loss_m, added_m) for name, loss_m in losses_m.items()}
+    return {name: _effect(fit, rows, name, bore) for name, bore in bores.items()}
+
+
+def _bore(loss_m: float, added_m: float) -> float:
+    """As a logarithm. Head loss goes about as the inverse fifth power of the bore."""
+    return float(max(-np.log1p(added_m / loss_m) / 5, np.log(0.06)))
+
+
+def _busy_mains(fit: Fit, rows: Bools) -> dict[Name, float]:
+    """With the head that each loses at its usual flow."""
+    network = fit.predictor.site.network
+    flows_m3s = np.abs(fit.predictor.pipe_flows_m3s(fit.point, rows))
+    usual_m3s = np.quantile(flows_m3s, 0.8, axis=0)
+    count = min(_WORK // (len(network.nodes) * int(rows.sum())), _MOST_MAINS)
+    mains: dict[Name, float] = {}
+    for n in np.argsort(-flows_m3s.mean(axis=0), kind="stable")[:count].tolist():
+        pipe, flow_m3s = network.pipes[n], usual_m3s[n : n + 1]
+        if flow_m3s > 0.02 * usual_m3s.max() and ("bore", pipe.id) not in fit.predictor.names:
+            loss_m = float(head_loss_m(network, pipe, flow_m3s, throttled=False)[0])
+            mains["bore", pipe.id] = max(loss_m, 1e-9)
+    return mains
+
+
+def _effect(fit: Fit, rows: Bools, name: Name, value: float) -> Floats:
+    effect = np.zeros(fit.predicted.shape)
+    predicted = fit.predictor.including(name).predict_rows(np.append(fit.point, value), rows)
+    effect[rows] = np.nan_to_num(predicted - fit.predicted[rows])
+    return effect

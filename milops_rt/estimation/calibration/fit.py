@@ -154,7 +154,8 @@ class Fit:
         sizes = np.sqrt((leftovers**2).sum(axis=1) / used[rows].sum(axis=1))
         odd = np.zeros(len(used), dtype=bool)
         if len(rows):
-            far = np.pad(sizes > _ODD_SPELL * max(float(np.median(sizes)), 1.0), 1)
+            far = sizes > _ODD_SPELL * max(float(np.median(sizes)), 1.0)
+            far = np.pad(far, 1, constant_values=(False, True))  # the last may begin a fault
             odd[rows] = far[1:-1] & ~far[:-2] & ~far[2:]
         return odd
 

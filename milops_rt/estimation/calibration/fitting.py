@@ -14,21 +14,11 @@ from milops_rt.estimation.calibration.observations import Observations
 from milops_rt.estimation.calibration.parameters import PARAMETER_NAMES, Parameters
 from milops_rt.estimation.calibration.predicting import Predictor
 from milops_rt.estimation.calibration.restraint import Restraint, restrain
-from milops_rt.estimation.calibration.result import (
-    Calibration,
-    MeterError,
-    ParameterEstimate,
-    Suspect,
-)
+from milops_rt.estimation.calibration.result import Calibration, MeterError, ParameterEstimate
 from milops_rt.estimation.calibration.spells import LONGEST_S, Spells, find_spells
-from milops_rt.estimation.calibration.stuck import stuck_meters
-from milops_rt.estimation.calibration.suspects import (
-    followed_up,
-    investigate,
-    outdated,
-    untouched,
-)
-from milops_rt.estimation.calibration.wording import meter_name
+from milops_rt.estimation.diagnosis.stuck import stuck_meters
+from milops_rt.estimation.diagnosis.suspects import Suspect, meter_name
+from milops_rt.estimation.diagnosis.weighing import diagnose, outdated, untouched
 from milops_rt.site.model import Site
 
 _MOST_SPELLS = 600
@@ -57,7 +47,7 @@ def calibrate(
             "and no pump switching. Give all levels and pump statuses, at least once an hour."
         )
     found = _fit_with_days_held_back(site, spells, progress)
-    cuts_s = [s.since_s for s in found.suspects if s.kind == "burst" or s.signal == "level"]
+    cuts_s = [s.since_s for s in found.suspects if s.kind == "burst" or s.level_errors_m]
     if found.errors or not cuts_s:
         return found
     # A fault began before the first day that was held back, and left nothing to judge by.
@@ -113,17 +103,16 @@ def fit_spells(
     predictor = Predictor(site, spells, start.defects)
     fit = Fit(predictor, predictor.point(start))
     training, stuck = ~held_back[:, None], list(stuck_meters(predictor, fit.predicted))
-    known = [suspect for suspect in known if suspect.kind != "stuck"]
 
     progress(0.2)
     sound = untouched(predictor, [*stuck, *known])
     fit, rivals = fit_with_defects(fit, sound, training)
     progress(0.6)
-    predictor, used = fit.predictor, fit.sound & sound
-    used &= ~fit.odd_spells(used)[:, None]
-    fit.descend(used & training)
-    found, changed = investigate(fit, used)
-    used &= untouched(predictor, found) & ~outdated(predictor, changed)[:, None]
+    predictor, used = fit.predictor, fit.sound & ~fit.odd_spells(fit.sound & sound)[:, None]
+    fit.descend(used & sound & training)
+    diagnosis = diagnose(fit, used, known, fitted=True)
+    changed = diagnosis.changed_pumps
+    used &= untouched(predictor, diagnosis.suspects) & ~outdated(predictor, changed)[:, None]
     progress(0.8)
     restraint = restrain(fit, used & training, used & ~training)
 
@@ -138,7 +127,7 @@ def fit_spells(
         improved=improved,
         estimates=tuple(_estimates(fit, restraint)),
         errors=errors,
-        suspects=(*stuck, *followed_up(fit, known), *found),
+        suspects=diagnosis.suspects,
         held_back_days=tuple(held_back_days),
         notes=(*_restraint_notes(restraint), *_notes(predictor, changed)),
         defects=tuple(described(parameters if improved else start, rivals)),

@@ -144,6 +144,14 @@ class Predictor:
         changes[self.circumstances.at_limit[:, tank]] = 0.0
         return np.nan_to_num(changes / nudges_m[:, None])
 
+    def without_pump(self, point: Floats, predicted: Floats, pump: str) -> Floats:
+        """What each reading would change by, if the pump lifted nothing."""
+        rows, changes = self.running(pump), np.zeros(predicted.shape)
+        moments = Moments(*(table[rows] for table in vars(self._moments(point)).values()))
+        moments.states[:, self._pumps.index(pump)] = 0.0
+        changes[rows] = self._solve(point, moments) - predicted[rows]
+        return np.nan_to_num(changes)
+
     def settle_unreported(self, point: Floats) -> Bools:
         """Overrule the guess at a link's state where another explains the readings far better.
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from datetime import date
-from typing import Literal
 
 from milops_rt.estimation.calibration.parameters import Kind, Parameters
+from milops_rt.estimation.diagnosis.suspects import Suspect
 
 
 @dataclass(frozen=True)
@@ -31,23 +31,6 @@ class MeterError:
     before: float
     after: float
     count: int
-
-
-@dataclass(frozen=True)
-class Suspect:
-    """A meter that is stuck or drifting, or a burst. Nothing is learned from what it touches."""
-
-    kind: Literal["stuck", "drifting", "burst"]
-    signal: str
-    """For a burst: `demand` if the demand meters count its water, else `level`."""
-    subject: str
-    """For a burst, the group of demand that it is in."""
-    since_s: float
-    size: float
-    """A burst's flow, a pressure's or level's error, or the share by which a meter reads high."""
-    message: str
-    until_s: float | None = None
-    """When it ended, if it has."""
 
 
 @dataclass(frozen=True)

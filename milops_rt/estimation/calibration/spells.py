@@ -70,8 +70,8 @@ class Spells:
         )
         return Spells(keys, np.vstack([self.spans_s, later.spans_s]), *tables)
 
-    def thinned(self, most: int) -> Self:
-        """At most so many. Rare combinations of pumps are kept, and the latest spells."""
+    def thinned(self, most: int, latest: float = 0.25) -> Self:
+        """At most so many. Rare combinations of pumps are kept, and this share of the latest."""
         if len(self) <= most:
             return self
         switches = [key for key in self.keys if key[0] in ("pump_status", "link_status")]
@@ -82,7 +82,7 @@ class Spells:
             rows = np.flatnonzero(kinds == kind)
             evenly = (np.arange(len(rows)) * 0.6180339887 + kind * 0.37) % 1
             ranks[rows] = evenly * len(rows)
-        ranks[len(self) - most // 4 :] = -1
+        ranks[len(self) - int(most * latest) :] = -1
         return self.take(np.sort(np.argsort(ranks, kind="stable")[:most]))
 
 

@@ -1,8 +1,9 @@
-"""Running one fit at a time: at once, or on a thread that nothing waits for."""
+"""Running one fit or diagnosis at a time: at once, or on a thread that nothing waits for."""
 
 import threading
 
 from milops_rt.estimation.calibration.result import Calibration
+from milops_rt.estimation.diagnosis.weighing import Diagnosis
 from milops_rt.estimation.learning.learner import FitJob
 
 
@@ -11,7 +12,7 @@ class Fitter:
         """In the foreground a run is repeatable, but its caller waits some seconds."""
         self._in_background = in_background
         self._job: FitJob | None = None
-        self._fit: Calibration | None = None
+        self._fit: Calibration | Diagnosis | None = None
         self._done = threading.Event()
         self.has_failed = False
 
@@ -27,7 +28,7 @@ class Fitter:
         else:
             self._run(job)
 
-    def collect(self) -> tuple[FitJob, Calibration] | None:
+    def collect(self) -> tuple[FitJob, Calibration | Diagnosis] | None:
         if self._job is None or not self._done.is_set():
             return None
         job, self._job, self.has_failed = self._job, None, self._fit is None

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
@@ -11,12 +11,17 @@ import structlog
 
 from milops_rt.arrays import Floats
 from milops_rt.estimation.calibration.applying import learned_site
+from milops_rt.estimation.calibration.fit import Fit
 from milops_rt.estimation.calibration.fitting import affordable_spells, fit_spells, held_back_hours
 from milops_rt.estimation.calibration.parameters import Parameters
-from milops_rt.estimation.calibration.result import Calibration, Defect, Suspect
+from milops_rt.estimation.calibration.predicting import Predictor
+from milops_rt.estimation.calibration.result import Calibration, Defect
 from milops_rt.estimation.calibration.spells import Spells
+from milops_rt.estimation.diagnosis.explanations import DELIVERS_NOTHING
+from milops_rt.estimation.diagnosis.suspects import Suspect
+from milops_rt.estimation.diagnosis.weighing import Diagnosis, diagnose, untouched
 from milops_rt.estimation.learning.comparison import comparisons, with_predictions
-from milops_rt.estimation.learning.recorder import Recorder
+from milops_rt.estimation.learning.recorder import Recorder, latest_spells
 from milops_rt.estimation.learning.state import Learned, pack, unpack
 from milops_rt.estimation.learning.summary import ModelSummary, summarise
 from milops_rt.estimation.state import Track
@@ -27,6 +32,7 @@ _HOUR_S = 3600
 _WINDOW_S = 10 * 24 * _HOUR_S
 _MOST_SPELLS, _WORK, _LEAST_SPELLS = 200, 6_000_000, 2
 _LONGEST_WAIT_S, _WAIT_IF_SURPRISED_S = 8 * _HOUR_S, 3 * _HOUR_S
+_DIAGNOSED_SPELLS, _SOONEST_DIAGNOSIS_S, _CALM_WAIT_S = 64, 900, 7000
 _SURPRISE, _LEAST_ERROR, _SURPRISING_SPELLS = 3.0, 0.01, 3
 _SOURCE_MOVED_M = 0.3
 _COST_MEMORY_S = 28 * 24 * _HOUR_S
@@ -43,12 +49,31 @@ class FitJob:
     start: Parameters
     known: tuple[Suspect, ...]
 
-    def run(self) -> Calibration | None:
+    def run(self) -> Calibration | Diagnosis | None:
         try:
             held_back = held_back_hours(self.spells)
             return fit_spells(self.site, self.spells, held_back, self.start, self.known)
         except Exception:  # the model in force goes on
             log.exception("fit_failed")
+            return None
+
+
+@dataclass(frozen=True, eq=False)
+class DiagnosisJob(FitJob):
+    """Weighs the latest spells against the model in force, which takes far less than a fit."""
+
+    def run(self) -> Diagnosis | None:
+        try:
+            predictor = Predictor(self.site, self.spells, self.start.defects)
+            fit = Fit(predictor, predictor.point(self.start))
+            sound = fit.sound & untouched(predictor, self.known)
+            fit.linear(fit.whitener(sound))
+            fit.learn_noise(sound)
+            return diagnose(
+                fit, fit.sound & ~fit.odd_spells(sound)[:, None], self.known, fitted=False
+            )
+        except Exception:
+            log.exception("diagnosis_failed")
             return None
 
 
@@ -78,10 +103,24 @@ class Learner:
         return self._learned.defects
 
     @property
+    def level_errors_m(self) -> dict[str, float]:
+        """The levels under suspicion, and how much too high each reads."""
+        return {tank: m for suspect in self.suspects for tank, m in suspect.level_errors_m.items()}
+
+    @property
+    def level_doubts_m(self) -> dict[str, float]:
+        return self._learned.level_doubts_m
+
+    @property
     def distrusted(self) -> frozenset[tuple[str, str]]:
-        """Levels are not among them: the controller cannot do without one for long."""
-        meters = (s for s in self.suspects if s.kind != "burst" and s.signal != "level")
-        return frozenset((suspect.signal, suspect.subject) for suspect in meters)
+        meters = [(s.signal, s.subject) for s in self.suspects if s.of_a_meter]
+        return frozenset([*meters, *(("level", tank) for tank in self.level_errors_m)])
+
+    def suspect(self, suspect: Suspect) -> None:
+        self._learned.suspects.append(suspect)
+
+    def clear_level(self, tank: str, now: datetime) -> None:
+        self._end(lambda suspect: tank in suspect.level_errors_m, now)
 
     @cached_property
     def summary(self) -> ModelSummary:
@@ -123,7 +162,43 @@ class Learner:
         learned.surprised |= self._is_surprising()
         vars(self).pop("summary", None)
 
-    def job_due(self, now: datetime) -> FitJob | None:
+    def job_due(self, now: datetime, *, surprised: bool, may_fit: bool) -> FitJob | None:
+        """A diagnosis is made every hour or two, and sooner if the levels surprise the model."""
+        learned, now_s, spells = self._learned, now.timestamp(), self._spells
+        last_s = learned.diagnosed_s * (learned.diagnosed_s <= now_s)  # the clock may be set back
+        if surprised and now_s - last_s >= _SOONEST_DIAGNOSIS_S and self._enabled:
+            spells = spells.followed_by(latest_spells(self.file_site, learned.rows))
+        elif learned.calm and now_s - last_s < _CALM_WAIT_S:
+            last_s = now_s
+        if len(spells) > _LEAST_SPELLS and spells.spans_s[-1, 1] > last_s:
+            learned.diagnosed_s = now_s
+            most = _DIAGNOSED_SPELLS * (2 if learned.level_doubts_m else 1)
+            spells = spells.thinned(affordable_spells(self.site, _WORK, most), 0.5)
+            return DiagnosisJob(self.file_site, spells, learned.parameters, (*learned.suspects,))
+        return self._fit_due(now) if may_fit else None
+
+    def take_diagnosis(self, job: FitJob, diagnosis: Diagnosis, now: datetime) -> list[str]:
+        """Returns the pumps that it has newly found to deliver nothing."""
+        if job.site is not self.file_site or list(job.known) != self._learned.suspects:
+            return []
+        self._learned.level_doubts_m, self._learned.calm = diagnosis.level_doubts_m, diagnosis.calm
+        self._learned.surprised |= bool(diagnosis.changed_pumps)
+        self._keep(diagnosis.suspects, job)
+        dry = [s for s in self.suspects if s.kind == "weak_pump" and s.size > DELIVERS_NOTHING]
+        self._end(dry.__contains__, now)  # the guard stops them, and tries them again later
+        return [suspect.subject for suspect in dry]
+
+    def _keep(self, suspects: Sequence[Suspect], job: FitJob) -> None:
+        oldest_s = float(job.spells.spans_s[-1, 1]) - _WINDOW_S
+        self._learned.suspects = [s for s in suspects if (s.until_s or math.inf) > oldest_s]
+
+    def _end(self, which: Callable[[Suspect], bool], now: datetime) -> None:
+        self._learned.suspects = [
+            replace(s, until_s=now.timestamp()) if s.until_s is None and which(s) else s
+            for s in self._learned.suspects
+        ]
+
+    def _fit_due(self, now: datetime) -> FitJob | None:
         """Each wait is half the time since the first spell, up to eight hours."""
         learned, now_s = self._learned, now.timestamp()
         if len(self._spells) < _LEAST_SPELLS or learned.began_s is None:
@@ -142,8 +217,8 @@ class Learner:
         learned, before = self._learned, self._learned.parameters
         if job.site is not self.file_site or job.start != before:
             return False
-        oldest_s = float(job.spells.spans_s[0, 0])
-        learned.suspects = [s for s in fit.suspects if (s.until_s or math.inf) > oldest_s]
+        if list(job.known) == learned.suspects:
+            self._keep(fit.suspects, job)
         learned.errors = [e if fit.improved else replace(e, after=e.before) for e in fit.errors]
         told = {(defect.kind, defect.subject): defect for defect in learned.defects}
         learned.defects = [  # in the words that first told of it, until it has moved

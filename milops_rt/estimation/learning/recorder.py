@@ -14,7 +14,7 @@ from milops_rt.site.model import Site
 from milops_rt.telemetry.checks import Telemetry
 from milops_rt.telemetry.readings import SIGNALS, SWITCHES
 
-_SPACING_S = 150
+_SPACING_S, _LATEST_S = 150, 1200
 _UNSURE = 0.5  # neither on nor off, so that no spell holds the row
 
 
@@ -79,6 +79,12 @@ class Recorder:
                 metered = link in values["pump_flow"] or link in values["pump_power"]
                 if (unknown and statuses.get(link) != 0) or not (link in statuses or metered):
                     statuses[link] = _UNSURE
+
+
+def latest_spells(site: Site, rows: list[Row]) -> Spells:
+    """Of the last minutes of an hour that has not yet ended."""
+    rows = [row for row in rows if row.time_s >= rows[-1].time_s - _LATEST_S]
+    return find_spells(site.network, _table(rows)) if len(rows) > 1 else no_spells()
 
 
 def _table(rows: list[Row]) -> Observations:

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from milops_rt.estimation.calibration.parameters import Parameters
-from milops_rt.estimation.calibration.result import Defect, MeterError, ParameterEstimate, Suspect
+from milops_rt.estimation.calibration.result import Defect, MeterError, ParameterEstimate
 from milops_rt.estimation.calibration.spells import Spells, no_spells
+from milops_rt.estimation.diagnosis.suspects import Suspect
 
 
 @dataclass
@@ -39,6 +40,10 @@ class Learned:
     errors: list[MeterError] = field(default_factory=list)
     """Of the last fit; `after` is that of the parameters in force."""
     suspects: list[Suspect] = field(default_factory=list)
+    level_doubts_m: dict[str, float] = field(default_factory=dict)
+    diagnosed_s: float = 0.0
+    calm: bool = False
+    """The last diagnosis saw no hint of a fault."""
     defects: list[Defect] = field(default_factory=list)
     rows: list[Row] = field(default_factory=list)
     """This hour's readings."""

@@ -160,10 +160,11 @@ def test_other_settings_keep_the_model(next_day, site_from_text):
 def test_the_solvers_process_is_given_the_model(after_a_day):
     plan = after_a_day.decisions[-1].plan
     running = np.ones(plan.commands.shape)
+    problem = replace(plan.problem, forced=running)
     with SupervisedPlanner(after_a_day.site) as planner:
-        on_file = planner.verify(plan.problem, running).cost
+        on_file = planner.plan(problem).cost
         planner.use(after_a_day.controller.site)
-        on_model = planner.verify(plan.problem, running).cost
+        on_model = planner.plan(problem).cost
     assert on_file != pytest.approx(on_model, rel=1e-3)
     assert on_model == pytest.approx(after_a_day.planner.verify(plan.problem, running).cost)
 

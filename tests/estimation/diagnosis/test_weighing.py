@@ -96,3 +96,36 @@ def test_an_overhauled_pump_is_learned_anew_without_an_alarm(site_from_text, fil
     assert not fit.suspects
     assert fit.parameters.factor("pump_head", "lift") == pytest.approx(1, abs=0.025)
     assert any("lift has behaved differently" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize(
+    ("fault", "name", "words"),
+    [
+        (("big 30 29.44", "big 18 29.44"), ("weak_pump", "", "lift"), "less than it should"),
+        (("0 4 9 0", "0 4 6.4 0"), ("tank_size", "", "high"), "of its area"),
+        (("400 150 96", "400 75 96"), ("throttled", "", "upper"), "part shut"),
+    ],
+    ids=["pump", "tank", "main"],
+)
+def test_a_fault_of_the_plant_is_not_blamed_on_a_meter(
+    site_from_text, file_site, aged_site, fault, name, words
+):
+    seen = history((aged_site, 36), (site_from_text(changed(AGED, fault), LOGGED), 12))
+    (suspect,) = refit(file_site, seen).suspects
+    assert suspect.name == name
+    assert words in suspect.message
+
+
+def test_explanations_that_the_readings_cannot_tell_apart_are_named_together(file_site, five_days):
+    halved = spoilt(five_days, ("level", "high"), 30, lambda v, _: v[0] + (v - v[0]) / 2)
+    (suspect,) = refit(file_site, only(halved, "level", "pump_status")).suspects
+    assert "cannot tell this from" in suspect.message
+    assert "rescaled" in suspect.message and "of its area" in suspect.message
+    assert "high" in suspect.level_errors_m
+
+
+def test_no_level_is_said_to_be_out_by_more_than_its_tank_allows(file_site, five_days):
+    wild = spoilt(five_days, ("pressure", "high_town"), 20, lambda v, ramp: v - 20 * ramp)
+    for suspect in refit(file_site, only(wild, "level", "pump_status", "pressure")).suspects:
+        assert all(abs(error_m) <= 5 for error_m in suspect.level_errors_m.values())
+        assert "high_town" in suspect.message

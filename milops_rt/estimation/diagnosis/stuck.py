@@ -6,8 +6,7 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.estimation.calibration.predicting import Predictor
-from milops_rt.estimation.calibration.result import Suspect
-from milops_rt.estimation.calibration.wording import meter_name
+from milops_rt.estimation.diagnosis.suspects import Suspect, meter_name
 
 _LEAST_S = 5400
 _MANY_SPELLS, _ALWAYS = 6, 0.9
@@ -47,4 +46,5 @@ def stuck_meters(predictor: Predictor, predicted: Floats) -> Iterator[Suspect]:
                 until_s = None if run[-1] == rows[-1] else float(spells.spans_s[run[-1], 1])
                 # It stuck during the spell before.
                 since_s = float(spells.spans_s[max(run[0] - 1, 0), 0])
-                yield Suspect("stuck", *key, since_s, 0.0, message, until_s)
+                size = -1.0 if signal != "inflow" and not values[run[0]] else 0.0
+                yield Suspect("stuck", *key, since_s, size, message, until_s)

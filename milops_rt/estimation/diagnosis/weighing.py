@@ -1,0 +1,332 @@
+"""The one diagnosis: every explanation is weighed against all the readings.
+
+Each is tried from a range of onsets, with wear and the whims of demand free to take up what they
+can: the generalised likelihood ratio test. The likeliest is believed if it is sure, and if no
+ordinary change explains the readings as well. Those that come close are named beside it.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from milops_rt.arrays import Bools, Floats
+from milops_rt.estimation.calibration.fit import Fit
+from milops_rt.estimation.calibration.predicting import Predictor
+from milops_rt.estimation.diagnosis.explanations import (
+    DELIVERS_NOTHING,
+    Course,
+    Explanation,
+    explanations,
+    of_mains,
+)
+from milops_rt.estimation.diagnosis.stuck import stuck_meters
+from milops_rt.estimation.diagnosis.suspects import Suspect, with_rivals
+from milops_rt.network.model import DAY_S
+
+# In standard errors.
+_SURE, _DOUBTFUL, _WORTH_A_LOOK = 6.0, 4.0, 2.8
+_AS_LIKELY, _AS_LIKELY_SHARE = 3.0, 0.08  # in log likelihood, and as a share of the likeliest's
+_LEAST_SPELLS, _LATEST_SPELLS = 3, 6
+_PAST_S = 12 * 3600
+_WITHOUT_PAST = 2.5  # times the size from which a fault matters
+_ONSETS, _FINALISTS, _MOST_FINDINGS, _MOST_SPELLS_FOR_MAINS = 14, 10, 4, 24
+_MENDED = 0.4  # of a fault's size
+_LEARNED_AFTER_S = {"burst": 14 * DAY_S, "throttled": DAY_S, "tank_size": DAY_S}
+_CHANGES = ("pump_changed", "demand_changed")
+_LASTING = ("throttled", "tank_size")
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    suspects: tuple[Suspect, ...] = ()
+    level_doubts_m: dict[str, float] = field(default_factory=dict)
+    """By tank: an error in its level that the readings hint at, and do not prove."""
+    changed_pumps: dict[str, float] = field(default_factory=dict)
+    """When each pump that has changed at a stroke did so."""
+    calm: bool = False
+    """There is no hint of a fault."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Weighed:
+    explanation: Explanation
+    since_s: float
+    size: float
+    """At the end."""
+    score: float
+    """In standard errors."""
+    evidence: float
+    """Its log likelihood, less what a size that was free to fit has gained by that freedom."""
+    effect: Floats
+    level_error_m: float
+
+
+def diagnose(fit: Fit, used: Bools, known: Sequence[Suspect], *, fitted: bool) -> Diagnosis:
+    """`known` are the last diagnosis's suspects. Unless the model has been `fitted` to these very
+    spells, a misfit as old as they are is the model's, and is left for the next fit.
+    """
+    predictor, every = fit.predictor, explanations(fit)
+    stuck = list(stuck_meters(predictor, fit.predicted))
+    # A pump's meter that shows nothing may be telling the truth.
+    silent = [s for s in stuck if s.size and s.signal.startswith("pump")]
+    suspects = [s for s in stuck if s not in silent]
+    suspects += _followed_up(fit, every, [s for s in known if not _repeats_itself(s)])
+    begins_s = predictor.spells.spans_s[0, 0] + _PAST_S
+    reopened = {s.name: s for s in suspects if _may_be_revised(s) and s.since_s >= begins_s}
+    suspects = [s for s in suspects if reopened.get(s.name) is not s]
+    doubts_m, changed = dict[str, float](), dict[str, float]()
+    calm = all(suspect.until_s for suspect in suspects)
+    for _ in range(_MOST_FINDINGS):
+        left = used & untouched(predictor, suspects) & ~outdated(predictor, changed)[:, None]
+        if left.any(axis=1).sum() < _LEAST_SPELLS:
+            break
+        scales = _Scales(fit, left)
+        ranked = scales.ranked(every)
+        calm &= all(w.score < _DOUBTFUL for w in ranked if w.explanation.kind not in _CHANGES)
+        if not ranked or ranked[0].score < _DOUBTFUL:
+            doubts_m = _level_errors_m(_as_likely(ranked))
+            break
+        ranked = _burst_first(ranked)
+        is_sure, standing = ranked[0].score >= _SURE, ranked[0].explanation.name in reopened
+        if is_sure and not standing and _matters(ranked[0], scales, fitted):
+            ranked = scales.closer_look(ranked)
+        best, *rivals = close = _as_likely(ranked)
+        ordinary = next((w for w in close if w.explanation.kind in _CHANGES), None)
+        if standing or (is_sure and not ordinary and _matters(best, scales, fitted)):
+            suspects.append(_suspect(best, rivals))
+            if best.explanation.kind in _LASTING:
+                break  # the spells that are left have no past, and are the next fit's to explain
+        elif doubts_m := _level_errors_m(close):
+            break
+        elif is_sure and ordinary and ordinary.explanation.kind == "pump_changed":
+            changed[ordinary.explanation.subject] = ordinary.since_s
+        else:
+            fit.extra.append((best.effect, abs(best.size)))
+    dry = {s.subject for s in suspects if s.kind == "weak_pump"}
+    silent = [s for s in silent if s.subject not in dry]
+    suspects = [s for s in suspects if s.name[1:] not in [each.name[1:] for each in silent]]
+    return Diagnosis((*silent, *suspects), doubts_m, changed, calm and not doubts_m)
+
+
+def untouched(predictor: Predictor, suspects: Sequence[Suspect]) -> Bools:
+    """The readings that no suspect has a bearing on, and that show the plant as it now is."""
+    clean, times_s = np.ones(predictor.measured.shape, dtype=bool), predictor.spells.middles_s
+    for suspect in suspects:
+        during = (times_s >= suspect.since_s) & (times_s <= (suspect.until_s or np.inf))
+        if suspect.kind in _LASTING:
+            clean[times_s < suspect.since_s] = False
+        elif suspect.kind == "weak_pump":
+            clean[during & predictor.running(suspect.subject)] = False
+        elif suspect.kind == "burst" or suspect.level_errors_m:
+            clean[during] = False
+        elif (key := (suspect.signal, suspect.subject)) in predictor.meters:
+            clean[during, predictor.meters.index(key)] = False
+    return clean
+
+
+def outdated(predictor: Predictor, changed: dict[str, float]) -> Bools:
+    """The spells in which a pump ran as it no longer does."""
+    rows = np.zeros(len(predictor.spells), dtype=bool)
+    for pump, since_s in changed.items():
+        rows |= predictor.running(pump) & (predictor.spells.middles_s < since_s)
+    return rows
+
+
+def _repeats_itself(suspect: Suspect) -> bool:
+    """Such a meter is found afresh each time."""
+    return suspect.kind == "stuck" and suspect.size in (0, -1)
+
+
+def _may_be_revised(suspect: Suspect) -> bool:
+    return suspect.until_s is None and suspect.kind != "jumped" and not _repeats_itself(suspect)
+
+
+def _burst_first(ranked: list[_Weighed]) -> list[_Weighed]:
+    """A rise in one group's demand that is as large as any can be does not excuse a burst."""
+    if not any(weighed.explanation.kind == "burst" for weighed in _as_likely(ranked)):
+        return ranked
+    demands = [w for w in ranked if w.explanation.kind == "demand_changed"]
+    return [w for w in ranked if not (w in demands and w.size >= w.explanation.bounds[1])]
+
+
+def _as_likely(ranked: Sequence[_Weighed]) -> list[_Weighed]:
+    """The likeliest, and the best of each other name that comes close to it."""
+    if not ranked:
+        return []
+    least = ranked[0].evidence - _AS_LIKELY - _AS_LIKELY_SHARE * abs(ranked[0].evidence)
+    close: dict[tuple[str, str, str], _Weighed] = {}
+    for weighed in (weighed for weighed in ranked if weighed.evidence >= least):
+        close.setdefault(weighed.explanation.name, weighed)
+    return list(close.values())
+
+
+def _level_errors_m(close: Sequence[_Weighed]) -> dict[str, float]:
+    likely = (w for w in close if w.level_error_m and w.score > _WORTH_A_LOOK)
+    return {weighed.explanation.subject: weighed.level_error_m for weighed in likely}
+
+
+def _matters(weighed: _Weighed, scales: "_Scales", fitted: bool) -> bool:
+    """With no sound past to compare with, a flaw in the model could as well be the cause."""
+    explanation, size = weighed.explanation, abs(weighed.size)
+    if weighed.since_s >= scales.begins_s + _PAST_S or _is_dry(explanation, size):
+        return size >= explanation.least
+    plain = size >= _WITHOUT_PAST * explanation.least
+    return plain and fitted and explanation.kind == "drifting" and explanation.signal != "level"
+
+
+def _is_dry(explanation: Explanation, size: float) -> bool:
+    return explanation.kind == "weak_pump" and size > DELIVERS_NOTHING
+
+
+def _suspect(best: _Weighed, rivals: Sequence[_Weighed]) -> Suspect:
+    found = best.explanation
+    assert found.kind != "pump_changed" and found.kind != "demand_changed"
+    others = [r.explanation.words(r.size) for r in rivals if r.explanation.kind not in _CHANGES]
+    message = with_rivals(found.words(best.size), list(dict.fromkeys(others)))
+    size = best.level_error_m if found.level_error_m else best.size
+    facts = (found.kind, found.signal, found.subject, best.since_s, size, message)
+    return Suspect(*facts, rival_levels_m=_level_errors_m(rivals))
+
+
+def _followed_up(
+    fit: Fit, every: Sequence[Explanation], suspects: Sequence[Suspect]
+) -> Iterator[Suspect]:
+    """Each as it was, or ended if the latest readings agree with a model that ignored them."""
+    predictor, times_s = fit.predictor, fit.predictor.spells.middles_s
+    effects = {each.name: each.effect for each in reversed(every)}
+    for suspect in suspects:
+        name = ("drifting", *suspect.name[1:]) if suspect.of_a_meter else suspect.name
+        if suspect.until_s is not None or suspect.kind == "jumped":
+            yield suspect
+        elif times_s[-1] - suspect.since_s > _LEARNED_AFTER_S.get(suspect.kind, np.inf):
+            yield replace(suspect, until_s=suspect.since_s)
+        elif name not in effects or suspect.kind in _LASTING:
+            yield from [suspect] if suspect.kind in (*_LASTING, "weak_pump") else []
+        else:
+            used = fit.sound & untouched(predictor, [s for s in suspects if s is not suspect])
+            felt = (effects[name] * used).any(axis=1) & (times_s > suspect.since_s)
+            rows = np.flatnonzero(felt)[-_LATEST_SPELLS:]
+            if len(rows) == _LATEST_SPELLS:
+                whitener = fit.whitener(used & np.isin(np.arange(len(used)), rows)[:, None])
+                white = whitener(np.dstack([effects[name], fit.residuals - fit.biases]))
+                effect, errors = white.reshape(-1, 2).T
+                power, size = effect @ effect, abs(suspect.size)
+                would_show = size * np.sqrt(power) > _WORTH_A_LOOK
+                if would_show and abs(effect @ errors) < _MENDED * size * power:
+                    suspect = replace(suspect, until_s=float(times_s[rows[-2]]))
+            yield suspect
+
+
+class _Scales:
+    """The readings in use, less all that wear and demand can explain of them."""
+
+    def __init__(self, fit: Fit, used: Bools) -> None:
+        self._fit, self._whitener = fit, fit.whitener(used)
+        self._used, spells = self._whitener.used, fit.predictor.spells
+        solution, self._slopes = fit.linear(self._whitener)
+        self._residuals = fit.residuals - fit.biases
+        # The solution has made little of wild errors; an explanation must account for them in full.
+        prior = fit.prior(self._used).with_free(fit.other_spreads())
+        precision, flat = np.linalg.inv(prior.covariance), self._slopes[self._used]
+        self._covariance = np.linalg.inv(flat.T @ flat + precision)
+        pull = flat.T @ solution.errors[self._used] - precision @ (solution.point - prior.centre)
+        self._errors = solution.errors - self._slopes @ (self._covariance @ pull)
+        self._misfit = max(1.0, 2.2 * float(np.median(solution.errors[self._used] ** 2)))
+
+        rows = np.flatnonzero(self._used.any(axis=1))
+        self.begins_s, self._times_s = float(spells.spans_s[rows[0], 0]), spells.middles_s
+        back = np.append(np.geomspace(1, len(rows), _ONSETS), np.linspace(1, len(rows), _ONSETS))
+        self._starts_s = spells.spans_s[rows, 0]
+        self._try_onsets(np.unique(self._starts_s[-back.round().astype(int)]))
+
+    def _try_onsets(self, onsets_s: Floats) -> None:
+        self._onsets_s = onsets_s
+        since_s = self._times_s - self._onsets_s[:, None]
+        steps, self._spans_s = 1.0 * (since_s > 0), since_s[:, -1]
+        rates: Floats = steps / self._spans_s[:, None]
+        ramps = Course(rates * since_s, rates)
+        self._courses = {False: Course(steps, 0 * steps), True: ramps}
+
+    def ranked(self, every: Sequence[Explanation]) -> list[_Weighed]:
+        """The likeliest first. Most are sifted by a quick test, which whitens each just once."""
+        plain = [explanation for explanation in every if not explanation.further]
+        white = self._whitener(np.dstack([explanation.effect for explanation in plain]))
+        scores = [self._rough_score(each, white[:, :, k]) for k, each in enumerate(plain)]
+        best = [plain[k] for k in np.argsort(scores)[-_FINALISTS:] if scores[k] > _WORTH_A_LOOK]
+        ordinary = (
+            [e for e in plain if e.kind == "demand_changed" and e not in best] if best else []
+        )
+        return self._sorted([*best, *ordinary, *(each for each in every if each.further)])
+
+    def closer_look(self, ranked: list[_Weighed]) -> list[_Weighed]:
+        """With every onset near the likeliest one, and with throttled mains."""
+        near = np.argsort(np.abs(self._starts_s - ranked[0].since_s))[:_ONSETS]
+        self._try_onsets(np.union1d(self._onsets_s, self._starts_s[near]))
+        ranked = self._sorted([weighed.explanation for weighed in ranked])
+        rows = (self._times_s > ranked[0].since_s) & self._used.any(axis=1)
+        if rows.sum() > _MOST_SPELLS_FOR_MAINS:
+            return ranked
+        mains = self._sorted(list(of_mains(self._fit, rows)), ranked[0].since_s)
+        return sorted([*ranked, *mains], key=lambda weighed: -weighed.evidence)
+
+    def _sorted(
+        self, chosen: Sequence[Explanation], onset_s: float | None = None
+    ) -> list[_Weighed]:
+        weighed = (self._weigh(explanation, onset_s) for explanation in chosen)
+        return sorted(filter(None, weighed), key=lambda each: -each.evidence)
+
+    def _rough_score(self, explanation: Explanation, white: Floats) -> float:
+        shares = self._courses[explanation.gradual].shares
+        shared = shares @ np.einsum("sm,smp->sp", white, self._slopes)
+        power = shares**2 @ (white**2).sum(axis=1) - (shared @ self._covariance * shared).sum(
+            axis=1
+        )
+        pulls, power = shares @ (white * self._errors).sum(axis=1), np.maximum(power, 1e-12)
+        sizes = np.clip(pulls / power, *explanation.bounds)
+        return float(np.sqrt(max((2 * sizes * pulls - sizes**2 * power).max(), 0.0)))
+
+    def _weigh(self, explanation: Explanation, onset_s: float | None) -> _Weighed | None:
+        """From its likeliest onset. It must rest on several spells, and not on one wild one."""
+        course = self._courses[explanation.gradual]
+        effects = explanation.effects(course)
+        white = self._whitener(effects.transpose(1, 2, 0))
+        shared = white[self._used].T @ self._slopes[self._used]
+        own = white - self._slopes @ (self._covariance @ shared.T)
+        power = np.maximum((own * white).sum(axis=(0, 1)), 1e-12) / self._misfit
+        pulls = np.einsum("smk,sm->k", white, self._errors) / self._misfit
+        sizes = np.clip(pulls / power, *explanation.bounds)
+        gains = sizes * pulls - sizes**2 * power / 2
+        usual = explanation.usual * (self._spans_s / DAY_S if explanation.gradual else 1.0)
+        evidence = gains - np.log1p(usual**2 * power) / 2 - 1.5 * np.log1p((sizes / usual) ** 2)
+
+        support = np.einsum("smk,sm->sk", own, self._errors) * np.sign(sizes) / self._misfit
+        least = np.minimum(_WORTH_A_LOOK * np.sqrt(power), support.sum(axis=0) / 2)
+        broad = support.sum(axis=0) - support.max(axis=0) > least
+        broad &= (effects * self._used).any(axis=2).sum(axis=1) >= _LEAST_SPELLS
+        broad |= explanation.kind == "demand_changed"
+        broad |= [_is_dry(explanation, size) for size in sizes.tolist()]
+        broad &= (gains > 0) & (True if onset_s is None else self._onsets_s == onset_s)
+        for k in sorted(np.flatnonzero(broad).tolist(), key=lambda k: -evidence[k]):
+            size, shares = float(sizes[k]), course.shares[k]
+            if explanation.kind != "burst" or size <= self._most_lost_m3s(explanation, shares):
+                error_m = (
+                    explanation.level_error_m(size, shares) if explanation.level_error_m else 0
+                )
+                terms = float(np.sqrt(2 * gains[k])), float(evidence[k]), effects[k], error_m
+                return _Weighed(explanation, float(self._onsets_s[k]), size, *terms)
+        return None
+
+    def _most_lost_m3s(self, burst: Explanation, shares: Floats) -> float:
+        """Once a burst has lasted a day, the plain water balance must show half of it.
+
+        A day that has changed its shape, or is an hour out, looks like a steady loss with less
+        demand. But no water is missing.
+        """
+        weights = burst.effect * self._used * self._fit.predictor.of_signal("inflow", "demand")
+        rows = (felt := (weights * burst.effect).sum(axis=1)) > 0
+        during_s = self._times_s[rows & (shares > 0)]
+        if len(during_s) in (0, rows.sum()) or np.ptp(during_s) < DAY_S:
+            return np.inf
+        lost_m3s = (weights * self._residuals).sum(axis=1)[rows] / felt[rows]
+        return 2 * float(np.polyfit(shares[rows], lost_m3s, 1)[0])
