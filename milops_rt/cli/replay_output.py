@@ -64,6 +64,7 @@ def print_summary(site: Site, result: ReplayResult) -> None:
     saving = result.saving
     baseline = f"Baseline: {result.baseline_name}"
     print_runs(site, {"Controller": result.record, baseline: result.baseline})
+    print_cover(result)
     share = "" if saving.fraction is None else f" ({saving.fraction:.1%})"
     console().print(
         f"Saving: {saving.saving:,.2f}{share}, counting {saving.storage_credit:+,.2f} for the "
@@ -90,6 +91,16 @@ def print_runs(site: Site, runs: Mapping[str, Record]) -> None:
         totals = (run.energy_kwh.sum(), run.pump_starts.sum(), len(run.breaches))
         table.add_row(name, f"{run.cost:,.2f}", *(f"{total:,.0f}" for total in totals))
     out.print(table)
+
+
+def print_cover(result: ReplayResult) -> None:
+    if result.cover_hours:
+        ours, theirs = result.cover_hours
+        console().print(
+            f"Least cover if every pump stopped: {ours:.1f} h, and {theirs:.1f} h without the "
+            "controller.",
+            soft_wrap=True,
+        )
 
 
 def print_decisions(result: ReplayResult) -> None:

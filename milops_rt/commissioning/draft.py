@@ -41,6 +41,8 @@ class Draft:
     pumps: Mapping[str, PumpDraft]
     limits: Limits
     hydraulic_minutes: int = USUAL_HYDRAULIC_MINUTES
+    cover_hours: tuple[float, float] | None = None
+    """Those proposed, and those that the file's own controls give."""
 
     @property
     def network(self) -> Network:

@@ -12,10 +12,12 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from milops_rt.commissioning.draft import FINEST_SWITCH_MINUTES, HIGHEST_SPEED, Draft, propose
 from milops_rt.commissioning.findings import Remark, ok, problem, warning
 from milops_rt.commissioning.limits import Concessions, Extremes
-from milops_rt.commissioning.own_operation import own_operation
+from milops_rt.commissioning.own_operation import SAMPLE_S, own_operation
 from milops_rt.commissioning.plan_checks import check_plan
 from milops_rt.commissioning.rehearsal import Rehearsal, open_search, rehearse
 from milops_rt.commissioning.shortfalls import Shortfalls
@@ -23,7 +25,9 @@ from milops_rt.commissioning.toml_text import to_toml
 from milops_rt.config.loading import parse_config
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.errors import InputError
+from milops_rt.limits.cover import power_cut
 from milops_rt.network.corrections import power_warning
+from milops_rt.network.model import DAY_S
 from milops_rt.network.reading import read_network
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.planner import Planner
@@ -36,6 +40,7 @@ _FURTHEST_UP = 2  # folders; beyond that an absolute path is easier to read and 
 _LARGE_NODES = 1000
 _SEARCH_S, _LARGE_SEARCH_S = 15.0, 45.0
 _REDRAWINGS = 3
+_MOST_COVER_HOURS = 12.5
 
 
 @dataclass(frozen=True)
@@ -180,6 +185,8 @@ class _Proposer:
             "EPANET verified a first plan within these limits. `plan` looks for the cheapest."
         )
         verdict = check_plan(site, plan) if plan.breaches else [held]
+        if draft.operation.supplies and site.tanks and not plan.breaches:
+            draft = replace(draft, cover_hours=_cover_hours(draft, site, plan))
         return Proposal(
             draft,
             to_toml(draft, self.inp, self.overrides),
@@ -201,6 +208,18 @@ def _extremes(draft: Draft, rehearsal: Rehearsal) -> Extremes:
     """With room for the file's own day too, so that the two can be compared."""
     watched = rehearsal.site.setup.watched_nodes
     return draft.operation.extremes.including(draft.network, rehearsal.outcome, watched)
+
+
+def _cover_hours(draft: Draft, site: Site, plan: Plan) -> tuple[float, float]:
+    """The most that both the file's own controls and the first plan give, and the former's."""
+    problem, cut = plan.problem, power_cut(site)
+    samples = np.minimum(problem.offsets_s // SAMPLE_S, DAY_S // SAMPLE_S).astype(int)
+    own_m = np.column_stack([draft.operation.levels_m(n)[samples] for n in range(len(site.tanks))])
+    own = cut.least_hours(problem.periods, own_m, plan.commands)
+    hours = math.floor(4 * min(own, plan.cover_hours(site), _MOST_COVER_HOURS) / 1.03) / 4
+    while hours and (cut.floors_m(problem.periods, hours) > plan.outcome.levels_m - 0.005).any():
+        hours = math.floor(3.2 * hours) / 4
+    return hours, own
 
 
 def _conceded(draft: Draft, needs: Concessions) -> Iterator[Remark]:

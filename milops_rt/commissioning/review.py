@@ -177,6 +177,8 @@ def _keys(config: Config) -> Iterator[_Key]:
     yield from (
         ("pressure", n) for n in ("max", "max_nodes") if n in config.pressure.model_fields_set
     )
+    if config.site.cover_hours:
+        yield "site", "cover_hours"
 
 
 def _holds_without(site: Site, plan: Plan, keys: list[_Key]) -> bool:

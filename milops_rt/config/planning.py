@@ -30,6 +30,8 @@ class NetworkConfig(Section):
 class SiteConfig(Section):
     timezone: TimeZone = "UTC"
     """IANA time zone of tariffs and demand patterns."""
+    cover_hours: float = Field(0, ge=0, le=24)
+    """If every pump stopped at the start of any step, no tank would empty for this long."""
 
 
 class HorizonConfig(Section):

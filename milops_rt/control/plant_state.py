@@ -22,6 +22,7 @@ from milops_rt.estimation.state import PumpPast
 from milops_rt.forecasting.forecaster import Forecaster
 from milops_rt.guard.guard import Guard
 from milops_rt.guard.setpoints import Setpoint
+from milops_rt.limits.cover import with_cover_floors
 from milops_rt.limits.margins import reserves_m, suspicion_m
 from milops_rt.network.outcome import Held
 from milops_rt.site.model import Site
@@ -163,7 +164,7 @@ class PlantState:
             peak_so_far_kw=outlook.peak_so_far_kw,
             circumstances=self.rules.circumstances(start, until_then, outlook),
         )
-        return problem, outlook.notes
+        return with_cover_floors(self.site, problem), outlook.notes
 
     def note_commanded(self, setpoints: Sequence[Setpoint], now: datetime) -> None:
         """A pump that has never reported is taken to be off, so that its first start counts."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from milops_rt.forecasting.demand.recorded import RecordedDemand, load_demand
 from milops_rt.forecasting.forecaster import Forecaster
+from milops_rt.limits.cover import with_cover_floors
 from milops_rt.site.cautions import cautions
 from milops_rt.site.file_patterns import FilePatterns
 from milops_rt.site.model import Site
@@ -40,6 +41,7 @@ def single_day_problem(site: Site, day: date | None = None) -> tuple[Problem, tu
         peak_price_per_kw=outlook.peak_price_per_kw,
         circumstances=Circumstances(generation_kw=outlook.generation_kw),
     )
+    problem = with_cover_floors(site, problem)
     return problem, (_demand_note(site, problem, history), *outlook.notes, *cautions(site))
 
 

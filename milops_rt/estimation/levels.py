@@ -18,7 +18,7 @@ from milops_rt.telemetry.readings import Sample
 
 _LEAST_FROZEN = timedelta(minutes=15)
 _HISTORY, _HISTORY_SPACING = timedelta(hours=24), timedelta(minutes=5)
-_FLICKER, _LEAST_FLICKER_M = 0.0025, 0.003  # of a tank's height; the last digit of a stuck sensor
+_LEAST_FLICKER_M, _MOST_FLICKER = 0.003, 0.005  # the latter of a tank's height
 _SURE_MOVE, _SOONEST_FROZEN = 4.0, 0.2  # times the usual errors; of `frozen_percent`'s default
 _AT_TOP_M = 0.002
 _FULL = 0.02  # of a tank's height, below its top or above its floor
@@ -209,6 +209,8 @@ class Levels:
         offset_m = sample.value - (track.model_m - track.rate_m_s * lag_s)
         if self._stands_full(tank, track, sample):
             offset_m = 0.0
+        if change_m := abs(sample.value - track.measured_m):
+            track.digit_m = min(track.digit_m or change_m, change_m)
         still_s = (sample.time - track.changed_at).total_seconds()
         if _has_moved(tank, track, sample):
             if ledger := self._estimate.ledger:
@@ -216,7 +218,7 @@ class Levels:
                 if self.estimated_since(tank.id, sample.time):
                     ledger.estimated.add(tank.id)
             if not (track.frozen_at or self.estimated_since(tank.id, sample.time)):
-                track.stride_m += (abs(sample.value - track.measured_m) - track.stride_m) / 10
+                track.stride_m += (change_m - track.stride_m) / 10
             track.model_m, track.still_m = track.model_m + offset_m, sample.value
             track.changed_at, track.frozen_at, offset_m = sample.time, None, 0.0
             track.variance_m2, track.supported_at, track.lost = 0.0, None, False
@@ -249,9 +251,9 @@ class Levels:
 
 
 def _has_moved(tank: Tank, track: Track, sample: Sample) -> bool:
-    return abs(sample.value - (track.still_m or 0.0)) > max(
-        _FLICKER * tank.height_m, _LEAST_FLICKER_M
-    )
+    """By more than its last digit either way, which flickers even on a sensor that has stuck."""
+    flicker_m = min(2.1 * (track.digit_m or math.inf), _MOST_FLICKER * tank.height_m)
+    return abs(sample.value - (track.still_m or 0.0)) > max(flicker_m, _LEAST_FLICKER_M)
 
 
 def _is_not_believed(tank: Tank, track: Track, sample: Sample) -> bool:

@@ -29,6 +29,8 @@ class Track:
     """
     stride_m: float = 0.0
     """The usual change from one reading to the next."""
+    digit_m: float = 0.0
+    """The least change so far, which is the sensor's resolution."""
     doubted_at: datetime | None = None
     """Since when the reading is under suspicion, and the model stands in for it."""
     raw_m: float = 0.0

@@ -32,6 +32,7 @@ BreachKind = Literal[
     "low",
     "high",
     "full",
+    "cover",
     "reserve",
     "swing",
     "final",

@@ -9,8 +9,10 @@ from milops_rt.limits.breaches import (
     Breach,
     Finding,
 )
+from milops_rt.limits.cover import cover_hours
 from milops_rt.limits.judging import Verdict
 from milops_rt.network.outcome import Outcome
+from milops_rt.site.model import Site
 from milops_rt.site.schedule import Schedule
 
 
@@ -57,6 +59,13 @@ class Plan(Schedule):
             predicted_levels_m = verdict.outcome.levels_m
         given = schedule.problem, schedule.commands, schedule.switches
         return cls(*given, predicted_levels_m=predicted_levels_m, **vars(verdict))
+
+    def cover_hours(self, site: Site) -> float:
+        """The least over its steps. It takes a simulation, and so is worked out only once."""
+        if "_cover_hours" not in vars(self):
+            ends_m = self.outcome.levels_m
+            vars(self)["_cover_hours"] = cover_hours(site, self.problem, self.commands, ends_m)
+        return float(vars(self)["_cover_hours"])
 
     @property
     def status(self) -> Literal["verified", "breaches_limits"]:

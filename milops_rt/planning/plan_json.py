@@ -25,6 +25,7 @@ def plan_json(site: Site, plan: Plan) -> dict[str, Any]:
         "status": plan.status,
         "cost": round(plan.cost, 4),
         "energy_kwh": round(float(plan.outcome.energy_kwh.sum()), 3),
+        "cover_hours": round(plan.cover_hours(site), 2),
         "breaches": [breach_json(site, breach) for breach in plan.breaches],
         "solver": stats.solver,
         "solve_seconds": round(stats.seconds, 3),

@@ -16,6 +16,8 @@ def replay_json(site: Site, result: ReplayResult) -> dict[str, Any]:
         "caveats": caveats(site, result),
         **_totals(site, record),
         "baseline_cost": round(baseline.cost, 4),
+        "cover_hours": result.cover_hours and round(result.cover_hours[0], 2),
+        "baseline_cover_hours": result.cover_hours and round(result.cover_hours[1], 2),
         "storage_credit": round(saving.storage_credit, 4),
         "saving": round(saving.saving, 4),
         "saving_percent": None if saving.fraction is None else round(100 * saving.fraction, 2),

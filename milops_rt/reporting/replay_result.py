@@ -38,6 +38,8 @@ class ReplayResult:
     cycles: tuple[ReplayCycle, ...]
     notes: tuple[str, ...]
     """What the study assumed, in sentences."""
+    cover_hours: tuple[float, float] | None = None
+    """The least at the start of any step: under the controller, and in the baseline."""
 
     @property
     def solver(self) -> str:

@@ -9,10 +9,14 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from milops_rt.arrays import Floats
 from milops_rt.config.schema import CONNECTIONS
 from milops_rt.errors import InputError
 from milops_rt.forecasting.demand.recorded import RecordedDemand
+from milops_rt.limits.cover import power_cut
+from milops_rt.network.outcome import Period
 from milops_rt.planning.planner import PlanSource
 from milops_rt.reporting.record import Record
 from milops_rt.reporting.replay_result import ReplayResult
@@ -170,7 +174,17 @@ def run_against(
         saving=compare(study.site, record, baseline),
         cycles=tuple(loop.cycles),
         notes=tuple(study.notes()),
+        cover_hours=(_cover_hours(loop.plant, record), _cover_hours(loop.plant, baseline)),
     )
+
+
+def _cover_hours(plant: Plant, record: Record) -> float:
+    periods = [
+        Period(plant.site.clock.model_time_s(start), s, tuple(plant.demand_factors(start, s)))
+        for start, s in zip(record.starts, record.durations_s.astype(int).tolist(), strict=True)
+    ]
+    starts_m = np.vstack([record.initial_levels_m, record.levels_m[:-1]])
+    return power_cut(plant.site).least_hours(periods, starts_m, record.commands)
 
 
 def _run_baseline(study: Study, progress: Progress) -> Record:

@@ -68,6 +68,8 @@ class Circumstances:
     power_caps: tuple[PowerCap, ...] = ()
     generation_kw: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     """By group and step."""
+    cover_m: tuple[tuple[float, ...], ...] = ()
+    """By step and tank: the level at its end that the hours of cover need, or −∞."""
 
     def use(self, group: str) -> GroupUse:
         return self.usage.groups.get(group) or GroupUse()

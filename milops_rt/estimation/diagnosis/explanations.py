@@ -23,6 +23,7 @@ _LEAST_GAIN, _LEAST_PRESSURE_M, _LEAST_LEVEL, _LEAST_LOSS = 0.06, 1.5, 0.02, 0.2
 _LEAST_HEAD = 0.08  # that a pump loses at a stroke
 _TRIED_LOSSES_M = (4.0, 25.0)
 _LEAST_BURST, _LEAST_BURST_OF_ALL = 0.3, 0.04  # of its group's mean demand, and of the network's
+_PLAIN_BURST = 0.15  # of the network's, which matters wherever it is
 _USUAL_CHANGE = 0.3  # the most by which a group's demand changes with nothing wrong
 
 
@@ -94,22 +95,36 @@ def _of_meters(fit: Fit) -> Iterator[Explanation]:
 
 
 def _of_demand(fit: Fit) -> Iterator[Explanation]:
-    predictor = fit.predictor
-    demands_m3s, metered = predictor.group_demands_m3s(fit.point), predictor.of_signal("demand")
-    total_m3s = float(demands_m3s.sum(axis=1).mean())
+    predictor, bounds = fit.predictor, (-_USUAL_CHANGE, _USUAL_CHANGE)
+    demands_m3s = predictor.group_demands_m3s(fit.point)
+    means_m3s, total = (
+        demands_m3s.mean(axis=0),
+        [m == ("demand", "total") for m in predictor.meters],
+    )
     for n, group in enumerate(predictor.groups):
         flows_m3s, by_demand = demands_m3s[:, n, None], fit.by_demand[:, :, n]
         effect = by_demand / np.where(flows_m3s > 0, flows_m3s, np.inf)
-        least_m3s = max(_LEAST_BURST * flows_m3s.mean(), _LEAST_BURST_OF_ALL * total_m3s)
-        words = partial(_burst_words, predictor.site.network.units, group.name)
-        terms = (words, least_m3s, 0.2 * total_m3s, (0.0, 5 * total_m3s))
-        yield Explanation("burst", "level", group.name, effect * ~metered, *terms)
-        if metered.any():
-            yield Explanation("burst", "demand", group.name, effect, *terms)
-        bounds = (-_USUAL_CHANGE, _USUAL_CHANGE)
+        yield from _bursts(fit, group.name, effect, means_m3s[n], means_m3s.sum())
         yield Explanation("demand_changed", "", group.name, by_demand, bounds=bounds)
+    for n, tank in enumerate(predictor.site.network.tanks):  # at its very foot
+        effect = np.zeros(fit.predicted.shape) + total - (np.arange(len(total)) == n)
+        nearby_m3s = means_m3s @ [group.tank == tank.id for group in predictor.groups]
+        yield from _bursts(fit, f"tank {tank.id}", effect, nearby_m3s, means_m3s.sum())
     for gradual in (False, True):
         yield Explanation("demand_changed", "", "", fit.by_demand.sum(axis=2), gradual=gradual)
+
+
+def _bursts(
+    fit: Fit, place: str, effect: Floats, nearby_m3s: float, total_m3s: float
+) -> Iterator[Explanation]:
+    """The demand meters may count a burst's water, or not."""
+    metered = fit.predictor.of_signal("demand")
+    least_m3s = max(_LEAST_BURST * nearby_m3s, _LEAST_BURST_OF_ALL * total_m3s)
+    words = partial(_burst_words, fit.predictor.site.network.units, place)
+    terms = (words, min(least_m3s, _PLAIN_BURST * total_m3s), 0.2 * total_m3s, (0.0, 5 * total_m3s))
+    yield Explanation("burst", "level", place, effect * ~metered, *terms)
+    if metered.any():
+        yield Explanation("burst", "demand", place, effect, *terms)
 
 
 def _of_pumps(fit: Fit) -> Iterator[Explanation]:

@@ -25,12 +25,13 @@ from milops_rt.estimation.diagnosis.suspects import Suspect, with_rivals
 from milops_rt.network.model import DAY_S
 
 # In standard errors.
-_SURE, _DOUBTFUL, _WORTH_A_LOOK = 6.0, 4.0, 2.8
+_SURE, _DOUBTFUL, _WORTH_A_LOOK = 7.0, 4.0, 2.8
 _AS_LIKELY, _AS_LIKELY_SHARE = 3.0, 0.08  # in log likelihood, and as a share of the likeliest's
 _LEAST_SPELLS, _LATEST_SPELLS = 3, 6
 _PAST_S = 12 * 3600
 _WITHOUT_PAST = 2.5  # times the size from which a fault matters
 _ONSETS, _FINALISTS, _MOST_FINDINGS, _MOST_SPELLS_FOR_MAINS = 14, 10, 4, 24
+_BLEND_COST = 2.0  # in log likelihood, for each further group that a burst is free to draw on
 _MENDED = 0.4  # of a fault's size
 _LEARNED_AFTER_S = {"burst": 14 * DAY_S, "throttled": DAY_S, "tank_size": DAY_S}
 _CHANGES = ("pump_changed", "demand_changed")
@@ -60,6 +61,8 @@ class _Weighed:
     """Its log likelihood, less what a size that was free to fit has gained by that freedom."""
     effect: Floats
     level_error_m: float
+    broad: bool
+    """It rests on several spells, and not on one that may be wild."""
 
 
 def diagnose(fit: Fit, used: Bools, known: Sequence[Suspect], *, fitted: bool) -> Diagnosis:
@@ -90,9 +93,10 @@ def diagnose(fit: Fit, used: Bools, known: Sequence[Suspect], *, fitted: bool) -
         ranked = _burst_first(ranked)
         is_sure, standing = ranked[0].score >= _SURE, ranked[0].explanation.name in reopened
         if is_sure and not standing and _matters(ranked[0], scales, fitted):
-            ranked = scales.closer_look(ranked)
+            ranked = scales.closer_look(ranked, every)
         best, *rivals = close = _as_likely(ranked)
         ordinary = next((w for w in close if w.explanation.kind in _CHANGES), None)
+        is_sure &= best.broad
         if standing or (is_sure and not ordinary and _matters(best, scales, fitted)):
             suspects.append(_suspect(best, rivals))
             if best.explanation.kind in _LASTING:
@@ -142,6 +146,10 @@ def _may_be_revised(suspect: Suspect) -> bool:
     return suspect.until_s is None and suspect.kind != "jumped" and not _repeats_itself(suspect)
 
 
+def _unlikelihood(weighed: _Weighed) -> float:
+    return -weighed.evidence
+
+
 def _burst_first(ranked: list[_Weighed]) -> list[_Weighed]:
     """A rise in one group's demand that is as large as any can be does not excuse a burst."""
     if not any(weighed.explanation.kind == "burst" for weighed in _as_likely(ranked)):
@@ -162,7 +170,7 @@ def _as_likely(ranked: Sequence[_Weighed]) -> list[_Weighed]:
 
 
 def _level_errors_m(close: Sequence[_Weighed]) -> dict[str, float]:
-    likely = (w for w in close if w.level_error_m and w.score > _WORTH_A_LOOK)
+    likely = (w for w in close if w.level_error_m and w.broad and w.score > _WORTH_A_LOOK)
     return {weighed.explanation.subject: weighed.level_error_m for weighed in likely}
 
 
@@ -243,7 +251,7 @@ class _Scales:
     def _try_onsets(self, onsets_s: Floats) -> None:
         self._onsets_s = onsets_s
         since_s = self._times_s - self._onsets_s[:, None]
-        steps, self._spans_s = 1.0 * (since_s > 0), since_s[:, -1]
+        steps, self._spans_s = (since_s > 0).astype(np.float64), since_s[:, -1]
         rates: Floats = steps / self._spans_s[:, None]
         ramps = Course(rates * since_s, rates)
         self._courses = {False: Course(steps, 0 * steps), True: ramps}
@@ -259,22 +267,39 @@ class _Scales:
         )
         return self._sorted([*best, *ordinary, *(each for each in every if each.further)])
 
-    def closer_look(self, ranked: list[_Weighed]) -> list[_Weighed]:
-        """With every onset near the likeliest one, and with throttled mains."""
+    def closer_look(self, ranked: list[_Weighed], every: Sequence[Explanation]) -> list[_Weighed]:
+        """With every onset near the likeliest, bursts between the groups, and throttled mains."""
         near = np.argsort(np.abs(self._starts_s - ranked[0].since_s))[:_ONSETS]
         self._try_onsets(np.union1d(self._onsets_s, self._starts_s[near]))
         ranked = self._sorted([weighed.explanation for weighed in ranked])
+        ranked = sorted([*ranked, *self._bursts(every, ranked[0].since_s)], key=_unlikelihood)
         rows = (self._times_s > ranked[0].since_s) & self._used.any(axis=1)
         if rows.sum() > _MOST_SPELLS_FOR_MAINS:
             return ranked
         mains = self._sorted(list(of_mains(self._fit, rows)), ranked[0].since_s)
-        return sorted([*ranked, *mains], key=lambda weighed: -weighed.evidence)
+        return sorted([*ranked, *mains], key=_unlikelihood)
+
+    def _bursts(self, every: Sequence[Explanation], onset_s: float) -> Iterator[_Weighed]:
+        """A burst is at one place, which draws on several groups' tanks: the best such blend."""
+        from scipy.optimize import nnls
+
+        for signal in ("level", "demand"):
+            if not (bursts := [each for each in every if each.name[:2] == ("burst", signal)]):
+                continue
+            effects = np.dstack([burst.effect for burst in bursts])
+            white = self._whitener(effects * (self._times_s > onset_s)[:, None, None])[self._used]
+            flows_m3s = nnls(white, self._errors[self._used])[0]
+            if parts := np.count_nonzero(flows_m3s):
+                nearest = bursts[int(flows_m3s.argmax())]
+                blend = replace(nearest, effect=effects @ flows_m3s / flows_m3s.sum())
+                for weighed in self._sorted([blend]):
+                    yield replace(weighed, evidence=weighed.evidence - _BLEND_COST * (parts - 1))
 
     def _sorted(
         self, chosen: Sequence[Explanation], onset_s: float | None = None
     ) -> list[_Weighed]:
         weighed = (self._weigh(explanation, onset_s) for explanation in chosen)
-        return sorted(filter(None, weighed), key=lambda each: -each.evidence)
+        return sorted(filter(None, weighed), key=_unlikelihood)
 
     def _rough_score(self, explanation: Explanation, white: Floats) -> float:
         shares = self._courses[explanation.gradual].shares
@@ -287,7 +312,7 @@ class _Scales:
         return float(np.sqrt(max((2 * sizes * pulls - sizes**2 * power).max(), 0.0)))
 
     def _weigh(self, explanation: Explanation, onset_s: float | None) -> _Weighed | None:
-        """From its likeliest onset. It must rest on several spells, and not on one wild one."""
+        """From its likeliest onset."""
         course = self._courses[explanation.gradual]
         effects = explanation.effects(course)
         white = self._whitener(effects.transpose(1, 2, 0))
@@ -304,17 +329,16 @@ class _Scales:
         least = np.minimum(_WORTH_A_LOOK * np.sqrt(power), support.sum(axis=0) / 2)
         broad = support.sum(axis=0) - support.max(axis=0) > least
         broad &= (effects * self._used).any(axis=2).sum(axis=1) >= _LEAST_SPELLS
-        broad |= explanation.kind == "demand_changed"
         broad |= [_is_dry(explanation, size) for size in sizes.tolist()]
-        broad &= (gains > 0) & (True if onset_s is None else self._onsets_s == onset_s)
-        for k in sorted(np.flatnonzero(broad).tolist(), key=lambda k: -evidence[k]):
+        possible = (gains > 0) & (True if onset_s is None else self._onsets_s == onset_s)
+        for k in sorted(np.flatnonzero(possible).tolist(), key=lambda k: -evidence[k]):
             size, shares = float(sizes[k]), course.shares[k]
             if explanation.kind != "burst" or size <= self._most_lost_m3s(explanation, shares):
                 error_m = (
                     explanation.level_error_m(size, shares) if explanation.level_error_m else 0
                 )
                 terms = float(np.sqrt(2 * gains[k])), float(evidence[k]), effects[k], error_m
-                return _Weighed(explanation, float(self._onsets_s[k]), size, *terms)
+                return _Weighed(explanation, float(self._onsets_s[k]), size, *terms, broad[k])
         return None
 
     def _most_lost_m3s(self, burst: Explanation, shares: Floats) -> float:

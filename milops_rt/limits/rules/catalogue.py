@@ -11,7 +11,7 @@ from milops_rt.limits.rules.max_running import MaxRunning
 from milops_rt.limits.rules.never_together import NeverTogether
 from milops_rt.limits.rules.power_cap import PowerCaps
 from milops_rt.limits.rules.pressure_ceiling import PressureCeiling
-from milops_rt.limits.rules.reserve import Reserve
+from milops_rt.limits.rules.reserve import Cover, Reserve
 from milops_rt.limits.rules.rule import Rule
 from milops_rt.limits.rules.turnover import Turnover
 from milops_rt.limits.rules.water_price import WaterPrice
@@ -29,6 +29,7 @@ KINDS: tuple[type[Rule], ...] = (
     MinDailyVolume,
     AnnualVolume,
     Reserve,
+    Cover,
     Turnover,
     WaterPrice,
     DemandCharge,

@@ -1,4 +1,4 @@
-"""A tank's floor that changes with the time of day, such as a fire reserve."""
+"""A tank's floors that change with the time of day: a fire reserve, and its hours of cover."""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -35,6 +35,7 @@ class Reserve(Rule):
 
     def __init__(self, site: Site, tank: int) -> None:
         super().__init__(site, site.tanks[tank].id)
+        (self._kind,) = self.wordings
         self._tank, self._slack_m = tank, LEVEL_TOLERANCE * site.network.units.length_m
 
     @classmethod
@@ -48,7 +49,7 @@ class Reserve(Rule):
         level, trough = Gauge("level", (self._tank,)), Gauge("trough", (self._tank,))
         for gauge, floors_m in ((level, at_ends_m), (trough, during_m)):
             yield Bound(
-                name=f"reserve_{gauge.kind}_{self.subject}",
+                name=f"{self._kind}_{gauge.kind}_{self.subject}",
                 gauges=(gauge,),
                 rank=Rank.BAND,
                 sign=-1,
@@ -60,7 +61,7 @@ class Reserve(Rule):
         wanted_m = -np.inf if margins_m is None else margins_m[:, self._tank]
         floors_m = np.maximum(at_ends_m, during_m)
         yield Bound(
-            name=f"reserve_margin_{self.subject}",
+            name=f"{self._kind}_margin_{self.subject}",
             gauges=(level,),
             rank=Rank.MARGIN,
             sign=-1,
@@ -72,7 +73,7 @@ class Reserve(Rule):
         during_m, at_ends_m = self.floors_m(horizon)
         levels_m = [outcome.lowest_levels_m[:, self._tank], outcome.levels_m[:, self._tank]]
         return self.nearest(
-            "reserve",
+            self._kind,
             [time for step in horizon.problem.steps for time in (step.start, step.end)],
             np.column_stack(levels_m).ravel(),
             np.column_stack([during_m, at_ends_m]).ravel(),
@@ -101,3 +102,27 @@ class Reserve(Rule):
     def _clock_s(self, moment: datetime) -> int:
         local = moment.astimezone(self.site.clock.zone)
         return local.hour * 3600 + local.minute * 60 + local.second
+
+
+class Cover(Reserve):
+    """The floors are worked out when the problem is posed, by `limits.cover`."""
+
+    wordings: ClassVar = {
+        "cover": Wording(
+            "Level for the hours of cover",
+            "site.cover_hours",
+            "tank {subject} falls to {value}, below the {limit} that the hours of cover need",
+            "level",
+            -1,
+        )
+    }
+
+    @classmethod
+    def of(cls, site: Site) -> Iterator[Self]:
+        return (cls(site, n) for n in range(len(site.tanks)) if site.config.site.cover_hours)
+
+    def floors_m(self, horizon: Horizon) -> tuple[Floats, Floats]:
+        during_m, at_ends_m = np.full((2, len(horizon)), -np.inf)
+        if cover_m := horizon.circumstances.cover_m:
+            at_ends_m = np.array(cover_m)[:, self._tank] + self._slack_m
+        return during_m, np.where(horizon.in_service(self.subject), at_ends_m, -np.inf)
