@@ -31,6 +31,7 @@ class PlanResult:
     solve_seconds: float
     steps: list[dict[str, Any]]
     notes: list[str] = field(default_factory=list)
+    cover_hours: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

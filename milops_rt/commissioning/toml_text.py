@@ -75,11 +75,7 @@ def _time(draft: Draft) -> Iterator[str]:
     yield 'timezone = "UTC"  # EDIT: the clock of your tariff and demand, as in "Europe/London"'
     if draft.cover_hours:
         hours, own = draft.cover_hours
-        yield _comment(
-            "If every pump stopped, no tank would empty for this long. The file's own controls "
-            f"give {own:.1f} hours at their worst. Less cover saves more."
-        )
-        yield f"cover_hours = {hours:g}"
+        yield f"cover_hours = {hours:g}  # if all pumps stop; the file's controls give {own:.1f}"
     yield "\n[horizon]"
     reason = "" if draft.step_minutes == 60 else "  # the file's prices change within the hour"
     yield f"step_minutes = {draft.step_minutes}{reason}"

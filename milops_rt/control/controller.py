@@ -14,8 +14,8 @@ from milops_rt.control.alarms import Alarm, log_alarm_changes
 from milops_rt.control.clock_steps import Caller, ClockWatch, after_step
 from milops_rt.control.cycle import Cycle
 from milops_rt.control.decision import Decision, Trigger
-from milops_rt.control.fallback.level_rules import LevelRules
-from milops_rt.control.fallback.sequence import Choice, Inputs, choose
+from milops_rt.control.fallback import Choice, Inputs, choose
+from milops_rt.control.level_rules import LevelRules
 from milops_rt.control.overview import Overview, idle, make_overview
 from milops_rt.control.plant_state import PlantState
 from milops_rt.control.replanning import (
@@ -27,7 +27,7 @@ from milops_rt.control.replanning import (
 from milops_rt.control.state import ControllerState, Saved, layout, read_state, state_json
 from milops_rt.control.store_interface import ReadingBuffer, StateStore, StoreEntry
 from milops_rt.control.timetable import RELEASE
-from milops_rt.estimation.learning.fitter import Fitter
+from milops_rt.estimation.learning.learner import Fitter
 from milops_rt.forecasting.forecaster import Forecaster
 from milops_rt.guard.verification import Verifier
 from milops_rt.planning.planner import PlanSource

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 from milops_rt.control.decision import ControlState, Decision, Trigger
-from milops_rt.control.fallback.level_rules import LevelRules
-from milops_rt.control.fallback.sequence import Choice, Inputs, rule_limits
+from milops_rt.control.fallback import Choice, Inputs, rule_limits
+from milops_rt.control.level_rules import LevelRules
 from milops_rt.control.plant_state import PlantState
 from milops_rt.control.replanning import ActiveDecision, Assumptions, rule_call
 from milops_rt.site.model import Site

@@ -10,10 +10,10 @@ from milops_rt.control.hand_back import HandBack
 from milops_rt.control.rule_watch import RuleWatch
 from milops_rt.control.state import ControllerState
 from milops_rt.estimation.calibration.result import Calibration
-from milops_rt.estimation.cross_check import CrossCheck
 from milops_rt.estimation.diagnosis.jumps import JumpWatch
 from milops_rt.estimation.diagnosis.weighing import Diagnosis
 from milops_rt.estimation.learning.learner import FitJob, Learner
+from milops_rt.estimation.level_filter import CrossCheck
 from milops_rt.estimation.levels import Levels
 from milops_rt.estimation.model_error import ModelError
 from milops_rt.estimation.online_model import OnlineModel, Stretch

@@ -9,7 +9,7 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.control.decision import Decision, Trigger
-from milops_rt.control.fallback.level_rules import LevelRules
+from milops_rt.control.level_rules import LevelRules
 from milops_rt.control.plant_state import PlantState
 from milops_rt.limits.breaches import Breach
 from milops_rt.limits.margins import MOST_PRESSURE_M

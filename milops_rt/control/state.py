@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from milops_rt.arrays import Floats
-from milops_rt.control.fallback.sequence import Inputs
+from milops_rt.control.fallback import Inputs
 from milops_rt.errors import InputError
 from milops_rt.estimation.learning.state import Learned
 from milops_rt.estimation.state import Estimate, PumpPast

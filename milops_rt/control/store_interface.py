@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Any, Protocol
 
 from milops_rt.control.decision import Decision
-from milops_rt.control.fallback.sequence import Inputs
+from milops_rt.control.fallback import Inputs
 from milops_rt.site.model import Site
 from milops_rt.telemetry.orders import Override
 from milops_rt.telemetry.readings import SWITCHES, Reading

@@ -1,6 +1,7 @@
 """The model, run beside the plant with what the pumps really do."""
 
 import copy
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -11,13 +12,14 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.estimation.levels import Levels
-from milops_rt.estimation.pump_history import history_at, note_state
 from milops_rt.estimation.state import Estimate, PumpPast
 from milops_rt.forecasting.forecaster import Forecaster, Outlook
 from milops_rt.network.outcome import Held, Outcome, Period, Snapshot, State
 from milops_rt.network.simulator import Simulator
 from milops_rt.site.model import Site
 from milops_rt.site.problem import PumpHistory
+
+_DAY = timedelta(hours=24)
 
 
 class Drive(Protocol):
@@ -146,3 +148,26 @@ class OnlineModel:
 
     def _link_states(self) -> Floats:
         return np.array([self._estimate.link_states.get(link, np.nan) for link in self._automatic])
+
+
+def note_state(pasts: dict[str, PumpPast], pump: str, on: bool, time: datetime) -> None:
+    """A pump is found on or off. When it got into the first state seen is not known."""
+    past = pasts.setdefault(pump, PumpPast(on))
+    if on != past.on:
+        past.on, past.switched_at = on, time
+        past.starts = [start for start in past.starts if time - start < _DAY] + [time] * on
+
+
+def history_at(past: PumpPast | None, time: datetime) -> PumpHistory:
+    if past is None:
+        return PumpHistory()
+
+    def ago_s(moment: datetime) -> float:
+        return max((time - moment).total_seconds(), 0.0)
+
+    return PumpHistory(
+        on=past.on,
+        unchanged_for_s=math.inf if past.switched_at is None else ago_s(past.switched_at),
+        starts_ago_s=tuple(ago_s(start) for start in past.starts if time - start < _DAY),
+        running_s=past.running_s,
+    )

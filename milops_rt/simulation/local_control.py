@@ -3,7 +3,7 @@
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
-from milops_rt.control.fallback.level_rules import LevelRules
+from milops_rt.control.level_rules import LevelRules
 from milops_rt.network.outcome import Period
 from milops_rt.site.model import Site
 

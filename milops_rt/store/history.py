@@ -14,7 +14,7 @@ from typing import Any
 from milops_rt.arrays import Floats
 from milops_rt.config.loading import parse_config
 from milops_rt.control.decision import ControlState
-from milops_rt.control.fallback.sequence import Inputs
+from milops_rt.control.fallback import Inputs
 from milops_rt.control.state import read_inputs
 from milops_rt.errors import InputError
 from milops_rt.guard.setpoints import Setpoint

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from milops_rt.control.fallback.level_rules import LevelRules
-from milops_rt.control.fallback.sequence import Choice, choose
+from milops_rt.control.fallback import Choice, choose
+from milops_rt.control.level_rules import LevelRules
 from milops_rt.errors import SolverError
 from milops_rt.guard.verification import Verifier
 from milops_rt.planning.plan import Plan

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from milops_rt.control.controller import Controller
-from milops_rt.control.fallback.level_rules import LevelRules
+from milops_rt.control.level_rules import LevelRules
 from milops_rt.planning.planner import Planner
 from milops_rt.simulation.plant import Plant
 from tests.support.control_rig import MIDNIGHT, Rig, speeds

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -36,6 +37,7 @@ _DIAGNOSED_SPELLS, _SOONEST_DIAGNOSIS_S, _CALM_WAIT_S = 64, 900, 7000
 _SURPRISE, _LEAST_ERROR, _SURPRISING_SPELLS = 3.0, 0.01, 3
 _SOURCE_MOVED_M = 0.3
 _COST_MEMORY_S = 28 * 24 * _HOUR_S
+
 
 log = structlog.get_logger()
 
@@ -75,6 +77,38 @@ class DiagnosisJob(FitJob):
         except Exception:
             log.exception("diagnosis_failed")
             return None
+
+
+class Fitter:
+    def __init__(self, *, in_background: bool) -> None:
+        """In the foreground a run is repeatable, but its caller waits some seconds."""
+        self._in_background = in_background
+        self._job: FitJob | None = None
+        self._fit: Calibration | Diagnosis | None = None
+        self._done = threading.Event()
+        self.has_failed = False
+
+    @property
+    def idle(self) -> bool:
+        return self._job is None
+
+    def start(self, job: FitJob) -> None:
+        self._job = job
+        self._done.clear()
+        if self._in_background:
+            threading.Thread(target=self._run, args=(job,), name="fit", daemon=True).start()
+        else:
+            self._run(job)
+
+    def collect(self) -> tuple[FitJob, Calibration | Diagnosis] | None:
+        if self._job is None or not self._done.is_set():
+            return None
+        job, self._job, self.has_failed = self._job, None, self._fit is None
+        return (job, self._fit) if self._fit else None
+
+    def _run(self, job: FitJob) -> None:
+        self._fit = job.run()
+        self._done.set()
 
 
 class Learner:

@@ -7,7 +7,7 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from milops_rt.control.fallback.level_rules import LevelRules
+from milops_rt.control.level_rules import LevelRules
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.errors import InputError
 from milops_rt.limits.rulebook import Rulebook

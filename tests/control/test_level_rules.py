@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from milops_rt.control.fallback.level_rules import LevelRules
+from milops_rt.control.level_rules import LevelRules
 from milops_rt.errors import SolverError
 from milops_rt.site.binding import load_site
 from tests.support.control_rig import SHORT, Rig

@@ -8,7 +8,7 @@ import numpy as np
 import structlog
 
 from milops_rt.arrays import Floats
-from milops_rt.control.fallback.level_rules import LevelRules
+from milops_rt.control.level_rules import LevelRules
 from milops_rt.errors import MilopsError
 from milops_rt.guard.setpoints import Source
 from milops_rt.guard.verification import Verifier

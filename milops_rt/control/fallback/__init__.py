@@ -1,1 +1,0 @@
-"""What runs the pumps when no new plan can be verified."""
