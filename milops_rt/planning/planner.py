@@ -19,6 +19,7 @@ from milops_rt.planning.simulators import Simulators
 from milops_rt.planning.starts import own_bill, own_controls, shifted, try_simple_schedules
 from milops_rt.planning.switches.refinement import Refiner
 from milops_rt.planning.tuning import TUNING
+from milops_rt.site.equal_pumps import parallel_pumps
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem
 from milops_rt.site.schedule import Schedule
@@ -127,6 +128,10 @@ class Planner:
         problem, step_s = search.problem, self.site.step_s
         start = shifted(previous, problem) if previous else own_controls(search, step_s)
         candidate = search.evaluate(start.prevailing())
+        if (diverged := candidate.outcome.unbalanced[:, None]).any():  # no move can go on from it
+            free = diverged & np.isnan(search.forced)
+            calmer = search.evaluate(search.stagger(candidate, parallel_pumps(self.site), free))
+            candidate = min(calmer, candidate, key=lambda each: each.rank)
         if (
             not previous
             and candidate.totals[Rank.SUPPLY]
