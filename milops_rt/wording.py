@@ -1,6 +1,12 @@
-"""Counts and lists in sentences."""
+"""Counts, lists and users' own words in sentences."""
 
+import re
 from collections.abc import Collection
+
+
+def plain(text: object, most: int) -> str:
+    """On one line, and with nothing that cannot be stored."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\ud800-\udfff]", " ", str(text)[:most]).strip()
 
 
 def counted(count: int, noun: str) -> str:

@@ -21,12 +21,14 @@ def run(
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
+    from milops_rt.config.loading import overruled
     from milops_rt.daemon.process import run_daemon
     from milops_rt.logs import configure_logging
     from milops_rt.site.binding import load_site
 
     configure_logging(logging.getLevelNamesMapping()[log_level.name])
-    run_daemon(lambda: load_site(config, overrides or ()))
+    settings = overrides or ()
+    run_daemon(lambda: load_site(config, settings), lambda: overruled(config, settings))
 
 
 def reload(config: ConfigPath, overrides: Overrides = None) -> None:
@@ -36,6 +38,9 @@ def reload(config: ConfigPath, overrides: Overrides = None) -> None:
     from milops_rt.store.folder import state_dir
 
     settings = load_config(config, overrides or ())
-    if failure := ask_to_reload(state_dir(settings), 2 * settings.solver.time_limit_s + 180):
+    failure, notes = ask_to_reload(state_dir(settings), 2 * settings.solver.time_limit_s + 180)
+    if failure:
         raise InputError(f"{failure}\nThe daemon goes on with its old configuration.")
     typer.echo("The daemon has reloaded its configuration.")
+    for note in notes:
+        typer.echo(f"{note[:1].upper()}{note[1:]}.")

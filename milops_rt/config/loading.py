@@ -40,6 +40,24 @@ def load_config(path: Path, overrides: Iterable[str] = ()) -> Config:
     return parse_config(read_toml(path), overrides, folder=path.parent, source=str(path))
 
 
+def overruled(path: Path, overrides: Iterable[str]) -> list[str]:
+    """A sentence for each `--set` that hides another value in the file."""
+
+    def clashes(given: Any, own: Any, keys: tuple[str, ...]) -> list[str]:
+        if isinstance(given, dict) and isinstance(own, dict):
+            return [c for k in given if k in own for c in clashes(given[k], own[k], (*keys, k))]
+        clash = f"--set keeps {dotted(keys)} at {given!r}, although the file says {own!r}"
+        return [clash] if given != own else []
+
+    given: dict[str, Any] = {}
+    for override in overrides:
+        apply_override(given, override)
+    try:
+        return clashes(_fold_keys(given, Config), _fold_keys(read_toml(path), Config), ())
+    except InputError:  # it has changed since it was loaded
+        return []
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".inp":
         raise InputError(

@@ -2,7 +2,7 @@
 
 import itertools
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
@@ -29,6 +29,8 @@ from milops_rt.control.store_interface import ReadingBuffer, StateStore, StoreEn
 from milops_rt.control.timetable import RELEASE
 from milops_rt.estimation.learning.learner import Fitter
 from milops_rt.forecasting.forecaster import Forecaster
+from milops_rt.guard.authority import Grant
+from milops_rt.guard.setpoints import Setpoint
 from milops_rt.guard.verification import Verifier
 from milops_rt.planning.planner import PlanSource
 from milops_rt.site.model import Site
@@ -92,12 +94,26 @@ class Controller:
         self._prices_wait = True
         return count
 
-    def order(self, override: Override, now: datetime) -> None:
-        """Take an operator's order and store it. Raises `InputError` if it is refused."""
+    def order(self, override: Override, now: datetime) -> list[Override]:
+        """Take an operator's order, store it, and return those that it replaces.
+
+        Raises `InputError` if it is refused.
+        """
         with self._lock:
             now = self._read_clock("order", now)
-            self._plant.order(override, now)
+            replaced = self._plant.order(override, now)
         self._write(now, order=override)
+        return replaced
+
+    def grant(self, links: Iterable[str], grant: Grant) -> None:
+        """Take or release control of these links. `protect` lets them go, and `flush` stores it."""
+        with self._lock:
+            self._read_clock("order", grant.time)
+            self._plant.memory.authority.grant(links, grant)
+
+    def note_delivered(self, setpoints: Iterable[Setpoint], now: datetime) -> None:
+        with self._lock:
+            self._plant.guard.note_delivered(setpoints, now)
 
     def replan_reason(self, now: datetime) -> Trigger | None:
         """Why `decide` should be called now, if it should. Call this often."""
@@ -121,8 +137,9 @@ class Controller:
             if not plant.guard.must_amend(now):
                 return None
             plan_id, self._active.amended = self._next_id(now), True
+            reasons = ["control has been released"] * bool(plant.guard.to_let_go(now))
             setpoints = plant.guard.amend(plan_id, now)
-            reasons = [alarm.message for alarm in interlock_alarms(plant)]
+            reasons += [alarm.message for alarm in interlock_alarms(plant)]
             reason = "; ".join(reasons) or "the guard has changed a pump's setpoint"
             until, alarms = max(s.valid_until for s in setpoints), self._log_alarms(now)
             decision = Decision(

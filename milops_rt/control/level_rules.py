@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise, product
 
@@ -137,7 +138,7 @@ class LevelRules:
         return within.mend(row, forced), within.trials
 
     def _hold_pressure(self, on: Bools, free: Bools, levels_m: Floats, period: Period) -> Bools:
-        period = Period(period.model_time_s, PROBE_S, period.demand_factors, held=period.held)
+        period = replace(period, duration_s=PROBE_S, longest_step_s=None)
 
         def shortfall_m(trial: Bools) -> float:
             outcome = self._probe(self._service.with_bypasses(trial), levels_m, period)

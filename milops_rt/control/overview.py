@@ -11,6 +11,7 @@ from milops_rt.control.plant_state import PlantState
 from milops_rt.control.replanning import ActiveDecisions
 from milops_rt.estimation.learning.summary import ModelSummary
 from milops_rt.estimation.levels import Level
+from milops_rt.guard.authority import Authority
 from milops_rt.guard.setpoints import Setpoint
 from milops_rt.limits.breaches import Finding
 from milops_rt.limits.wording import local_time
@@ -49,6 +50,7 @@ class Overview:
     usage: Usage = field(default_factory=Usage)
     rule_findings: tuple[Finding, ...] = ()
     """How near the plant is to each site rule, now."""
+    authority: Authority = field(default_factory=Authority)
 
 
 def make_overview(
@@ -67,7 +69,8 @@ def make_overview(
         decision=decision,
         alarms=alarms,
         overrides=plant.overrides.standing(now),
-        levels=plant.levels.known(now),
+        levels=_shown_levels(plant, now),
+        authority=copy.copy(memory.authority),
         level_history={tank: tuple(points) for tank, points in memory.level_history.items()},
         pumps_running={pump: on for pump, on in running.items() if on is not None},
         telemetry_age_s=plant.telemetry.ages_s(now),
@@ -78,6 +81,16 @@ def make_overview(
         usage=copy.deepcopy(memory.usage),
         rule_findings=plant.rules.findings,
     )
+
+
+def _shown_levels(plant: PlantState, now: datetime) -> dict[str, Level]:
+    """A tank out of service has what its sensor reads, and not what the model keeps for it."""
+    levels = plant.levels.known(now)
+    for tank in plant.overrides.tanks_out(now):
+        del levels[tank]
+        if sample := plant.telemetry.fresh("level", tank, now):
+            levels[tank] = Level(sample.value, sample.time, estimated=False)
+    return levels
 
 
 def idle(plant: PlantState, active: ActiveDecisions, moment: datetime) -> tuple[ControlState, str]:

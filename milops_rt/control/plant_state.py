@@ -1,12 +1,13 @@
 """What is known of the plant, and the planning problem that follows from it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
 from milops_rt.arrays import Floats
-from milops_rt.control.hand_back import HandBack
+from milops_rt.control.hand_back import LOCAL, HandBack
 from milops_rt.control.rule_watch import RuleWatch
 from milops_rt.control.state import ControllerState
 from milops_rt.estimation.calibration.result import Calibration
@@ -24,7 +25,7 @@ from milops_rt.guard.guard import Guard
 from milops_rt.guard.setpoints import Setpoint
 from milops_rt.limits.cover import with_cover_floors
 from milops_rt.limits.margins import reserves_m, suspicion_m
-from milops_rt.network.outcome import Held
+from milops_rt.network.outcome import Draws, Held
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem, PumpHistory, Step, Uncertainty, horizon_steps
 from milops_rt.telemetry.checks import Telemetry
@@ -69,19 +70,24 @@ class PlantState:
             reading.signal == "demand"
             and ("demand", reading.subject) not in self.learner.distrusted
         ):
-            self.forecaster.observe_demand(reading.subject, reading.value, reading.time or now)
+            usual_m3s = max(reading.value - self.overrides.drawn_m3s(reading.subject, now), 0.0)
+            self.forecaster.observe_demand(reading.subject, usual_m3s, reading.time or now)
         elif reading.signal in ("pump_status", "pump_available"):
             self.faults.update(now)
         return None
 
-    def order(self, override: Override, now: datetime) -> None:
-        self.overrides.take(override, now)
+    def order(self, override: Override, now: datetime) -> list[Override]:
+        """Returns those that it replaces. Cancelling one order by its ID clears no fault."""
+        replaced = self.overrides.take(override, now)
         for leap in self.memory.leaps:
             leap.orders = [old for old in leap.orders if not replaces(override, old)]
+        if override.action == "level" or (override.action == "auto" and override.id):
+            return replaced
         if override.pump and override.action in ("on", "auto"):
             self.faults.clear(override.pump)
         if override.tank:
             self.learner.clear_level(override.tank, now)
+        return replaced
 
     def forget_readings(self) -> None:
         """All but which pumps are out of service."""
@@ -162,7 +168,11 @@ class PlantState:
             histories=histories,
             peak_price_per_kw=outlook.peak_price_per_kw,
             peak_so_far_kw=outlook.peak_so_far_kw,
-            circumstances=self.rules.circumstances(start, until_then, outlook),
+            circumstances=replace(
+                self.rules.circumstances(start, until_then, outlook),
+                level_floors=self.overrides.level_floors(start),
+                draws=self.overrides.draws(start),
+            ),
         )
         return with_cover_floors(self.site, problem), outlook.notes
 
@@ -176,6 +186,9 @@ class PlantState:
 
     def held_at(self, time: datetime) -> Held:
         return tuple(self.overrides.held(time, time).items())
+
+    def draws_at(self, time: datetime) -> Draws:
+        return tuple((d.node, d.flow_m3s) for d in self.overrides.draws(time) if d.start <= time)
 
     def commands_at(self, time: datetime) -> Floats:
         """What the plant is doing, as far as is known; else NaN."""
@@ -226,6 +239,8 @@ class PlantState:
         """What is forced and held. A link under local control stays, in the plan, as it is now."""
         forced = np.array([self.guard.forced(s.start, s.end, first=s is steps[0]) for s in steps])
         handed_back, held = self.handed_back(now), []
+        if self.guard.released != set(self.site.commanded):  # else the plan is advice for all
+            handed_back = handed_back | dict.fromkeys(self.guard.released, LOCAL)
         for row, step in zip(forced, steps, strict=True):
             links = self.overrides.held(step.start, step.end)
             for link, state in handed_back.items():
@@ -243,7 +258,9 @@ class PlantState:
         in_force = self.setpoints.in_force(last.start)
         commands = dict(zip(self.site.commanded, last.commands.tolist(), strict=True))
         commands = {link: commands[link] for link in in_force if link in commands}
-        as_modelled = not (self.held_at(last.start) or self.overrides.tanks_out(last.start))
+        as_modelled = not (
+            self.held_at(last.start) or self.overrides.tanks_out(last.start) or last.period.draws
+        )
         self.learner.record(
             now, self.telemetry, commands if as_modelled else None, self.memory.tracks
         )

@@ -42,7 +42,7 @@ class Assumptions:
         orders = plant.overrides.standing(moment)
         return cls(
             moment,
-            frozenset((order, order.start <= moment) for order in orders),
+            (frozenset((order, order.start <= moment) for order in orders), plant.guard.released),
             tuple(
                 (
                     plant.telemetry.available(pump.id),

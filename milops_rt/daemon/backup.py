@@ -20,13 +20,15 @@ from milops_rt.reporting.writing import require_writable
 from milops_rt.savings import account_file
 from milops_rt.site.model import Site
 from milops_rt.store.database import stored_state
+from milops_rt.store.events import EVENTS_NAME
 from milops_rt.store.folder import FolderInUse, give_to_folders_owner, lock_folder, state_dir
 from milops_rt.store.history import reading
 from milops_rt.store.last_good import COPY_NAME
 from milops_rt.store.schema import FILE_NAME
 
 _VERSION, _MANIFEST = 1, "backup.json"
-_BESIDE = (COPY_NAME, account_file.FILE_NAME)
+_FILES = (COPY_NAME, account_file.FILE_NAME)
+_BESIDE = (*_FILES, EVENTS_NAME)
 _MANIFEST_LIMIT_BYTES = 10_000_000
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError)
 
@@ -50,9 +52,11 @@ def back_up(site: Site, config_file: Path, path: Path) -> Manifest:
             scratch / "draft", "w", zipfile.ZIP_DEFLATED, strict_timestamps=False
         ) as archive:
             archive.writestr(_MANIFEST, manifest.model_dump_json(indent=1))
-            for name in _BESIDE:  # first, so that neither is ahead of the store
+            for name in _FILES:  # first, so that neither is ahead of the store
                 with suppress(FileNotFoundError):
                     archive.writestr(name, (folder / name).read_bytes())
+            if _copy_events(folder, scratch):
+                archive.write(scratch / EVENTS_NAME, EVENTS_NAME)
             with reading(folder) as store, closing(sqlite3.connect(scratch / FILE_NAME)) as copy:
                 store.backup(copy)
             _check_store(scratch, site, str(folder / FILE_NAME))
@@ -89,6 +93,20 @@ def restore(site: Site, path: Path) -> tuple[Manifest, Path | None]:
         for file in folder.glob("*.lock"):
             give_to_folders_owner(file)
     return manifest, kept
+
+
+def _copy_events(folder: Path, scratch: Path) -> bool:
+    if not (path := folder / EVENTS_NAME).exists():
+        return False
+    try:
+        with (
+            closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as events,
+            closing(sqlite3.connect(scratch / EVENTS_NAME)) as copy,
+        ):
+            events.backup(copy)
+    except sqlite3.Error as error:
+        raise InputError(f"{path}: cannot be read ({error}). Move it away if damaged.") from None
+    return True
 
 
 def _unpack(path: Path, scratch: Path) -> Manifest:

@@ -119,6 +119,7 @@ class Daemon:
         service.account_failure = lambda: self._accountant.failure
         service.counters.registry.register(AccountGauges(lambda: self._accountant.days))
         self._loop = ControlLoop(service, may_decide=lambda: self.transport.state.may_decide)
+        self.reload_notes: list[str] = []
         self.between_cycles = self._loop.turn
         self.transport = Transports(components.site, service, clock)
 
@@ -133,7 +134,11 @@ class Daemon:
             lambda: self._accountant.days,
         )
         async with serving(site.config.http, pages, site.source) as address:
-            log.info("started", version=VERSION, page=address, mode=site.config.control.mode)
+            control = self._service.who_controls()
+            log.info(
+                "started", version=VERSION, page=address, mode=self.status().mode, control=control
+            )
+            self._service.journal.record("start", f"version {VERSION} started; {control}")
             yield address
 
     async def run(self) -> None:
@@ -152,7 +157,7 @@ class Daemon:
             )
         finally:
             self._service.components.planner.close()
-            await asyncio.to_thread(self._controller.flush)
+            await asyncio.to_thread(self._flush)
 
     async def catch_up(self) -> None:
         """For whoever steps the clock: returns once all that is due is decided and published."""
@@ -160,8 +165,16 @@ class Daemon:
         self.transport.wake()
         await until(lambda: self._service.due() is None)
 
-    async def reload(self, load: Callable[[], Site]) -> str | None:
-        """Change nothing unless all of the new configuration is usable. Returns why it is not."""
+    async def reload(
+        self,
+        load: Callable[[], Site],
+        user: str | None = None,
+        overruled: Callable[[], list[str]] = list,
+    ) -> str | None:
+        """Change nothing unless all of the new configuration is usable. Returns why it is not.
+
+        `overruled` says where the command line overrules the file.
+        """
         self._notifier.reloading()
         try:
             components = await asyncio.to_thread(lambda: prepare(load()))
@@ -169,6 +182,7 @@ class Daemon:
                 await self._adopt(components)
         except Exception as error:
             self._service.reload_failure = str(error)
+            self._service.journal.record("reload", f"refused: {error}", user)
             self._service.counters.reloads.labels("refused").inc()
             log.error(
                 "reload_refused", detail=str(error), exc_info=not isinstance(error, MilopsError)
@@ -176,7 +190,9 @@ class Daemon:
         else:
             self._service.reload_failure = None
             self._service.counters.reloads.labels("applied").inc()
-            log.info("reloaded")
+            self.reload_notes = [self._service.who_controls(), *await asyncio.to_thread(overruled)]
+            self._service.journal.record("reload", "; ".join(["applied", *self.reload_notes]), user)
+            log.info("reloaded", detail="; ".join(self.reload_notes))
         self._notifier.ready()
         self._wake()
         return self._service.reload_failure
@@ -190,10 +206,16 @@ class Daemon:
             new.planner.close()
             raise
         self.transport.reconfigure(new.site)
+        if self.transport.state.may_decide:
+            self._service.protect()  # a change to advisory lets the PLCs go at once
         await asyncio.to_thread(old.planner.close)
         for section in ("http", "state"):
             if getattr(old.site.config, section) != getattr(new.site.config, section):
                 log.warning("restart_needed", detail=f"[{section}] is read only at the start.")
+
+    def _flush(self) -> None:
+        self._controller.flush()
+        self._service.journal.events.flush()
 
     def _wake(self) -> None:
         """From any thread."""
@@ -225,7 +247,7 @@ class Daemon:
     async def _keep_flushing(self) -> None:
         while True:
             await asyncio.sleep(_FLUSH_EVERY_S)
-            await asyncio.to_thread(self._controller.flush)
+            await asyncio.to_thread(self._flush)
             await asyncio.to_thread(self._service.renew_handover)
 
     async def _report_to_supervisor(self) -> None:
@@ -234,6 +256,7 @@ class Daemon:
             if notifier.watchdog_s and self._loop.is_alive:
                 notifier.alive()
             status = self.status()
+            self._service.journal.watch(status.alarms)
             log_alarm_changes(faults, faults := status.faults)
             if (text := f"{status.state}: {status.reason}") != said:
                 notifier.status(said := text)

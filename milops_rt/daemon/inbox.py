@@ -5,24 +5,28 @@ import json
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
 import structlog
 
 from milops_rt.control.controller import Controller
+from milops_rt.control.overview import Overview
+from milops_rt.daemon.journal import Journal
 from milops_rt.errors import InputError
 from milops_rt.limits.wording import local_time
 from milops_rt.logs import RateLimitedLog
 from milops_rt.runtime import Clock
-from milops_rt.telemetry.orders import Override
+from milops_rt.site.model import Site
+from milops_rt.telemetry.orders import ENDINGS, Override, in_words
 from milops_rt.telemetry.readings import Reading
 from milops_rt.telemetry.source_clocks import SourceClocks
 from milops_rt.transports.channels import REQUESTS, Channel, Tag
 from milops_rt.transports.decoding.orders import parse_order
 from milops_rt.transports.decoding.payloads import Rejected, check_size, decode
 from milops_rt.transports.decoding.readings import in_si, parse_reading
-from milops_rt.transports.status import Answer
+from milops_rt.transports.status import Answer, order_json
 from milops_rt.web.counters import Counters
 
 log = structlog.get_logger()
@@ -41,8 +45,9 @@ class Inbox:
         counters: Counters,
         wake: Callable[[], None],
         store_failure: Callable[[], str | None],
+        journal: Journal,
     ) -> None:
-        self._store_failure = store_failure
+        self._store_failure, self._journal = store_failure, journal
         self.last_order: Answer | None = None
         self._controller, self._clock, self._counters, self._wake = (
             controller,
@@ -109,7 +114,7 @@ class Inbox:
         while self._requests:
             channel, payload = self._requests.popleft()
             try:
-                self._answer(channel, self._serve(channel, payload))
+                self.serve(channel, payload)
             except Exception:
                 self._failed(channel.topic)
 
@@ -171,44 +176,62 @@ class Inbox:
             if len(self._requests) >= _WAITING_REQUESTS:
                 raise Rejected("busy", "too many orders or prices at once; send it again")
         except Rejected as rejected:
-            return self._answer(channel, rejected)
+            self._answer(channel, rejected)
+            return
         self._requests.append((channel, payload))
         self._wake()
 
-    def _serve(self, channel: Channel, payload: Any) -> str | Rejected:
-        """What was done, or why not."""
-        controller, now = self._controller, self._clock.now()
+    def serve(self, channel: Channel, payload: Any, user: str | None = None) -> Answer:
+        """Act on one order, or on prices. A `user` who has logged in overrules the order's own."""
         try:
             if channel.kind == "prices":
                 text = payload if isinstance(payload, bytes | str) else json.dumps(payload)
-                return f"{controller.receive_prices(text, now)} prices"
-            document = self._decoded(payload)
-            override = parse_order(channel, document, now, controller.site.clock.zone)
-            with self._ordering:
-                controller.order(override, now)
-                self._last_orders.append((override, now))
+                count = self._controller.receive_prices(text, self._clock.now())
+                return self._answer(channel, f"{count} prices")
+            return self._order(channel, payload, user)
         except Rejected as rejected:
-            return rejected
+            refusal = rejected
         except InputError as error:
-            return Rejected("bad_prices" if channel.kind == "prices" else "bad_order", str(error))
-        if failure := self._store_failure():  # a full disk must not keep an operator from a pump
-            obeyed = (
-                f'"{override.action}" is obeyed, but a restart would lose it until it is stored'
+            refusal = Rejected(
+                "bad_prices" if channel.kind == "prices" else "bad_order", str(error)
             )
-            return Rejected("not_stored", f"{obeyed}: {failure}")
-        return override.action
+        if channel.kind != "prices":
+            self._journal.record("order_refused", f"{channel.name}: {refusal}", user)
+        return self._answer(channel, refusal)
 
-    def _answer(self, channel: Channel, outcome: str | Rejected) -> None:
-        accepted = isinstance(outcome, str)
+    def _order(self, channel: Channel, payload: Any, user: str | None) -> Answer:
+        controller, site, now = self._controller, self._controller.site, self._clock.now()
+        order = parse_order(
+            channel, self._decoded(payload), now, site.clock.zone, site.network.units
+        )
+        order = replace(order, user=user or order.user)
+        with self._ordering:
+            replaced = controller.order(order, now)
+            self._last_orders.append((order, now))
+        effects = _effects(site, order, replaced, controller.overview(now))
+        self._journal.record("order", in_words(site, order) + effects, order.user, order.note)
+        self._journal.events.flush()
+        outcome: str | Rejected = order.action + effects
+        if failure := self._store_failure():  # a full disk must not keep an operator from a pump
+            obeyed = f'"{order.action}" is obeyed, but a restart would lose it until it is stored'
+            outcome = Rejected("not_stored", f"{obeyed}: {failure}")
+        return self._answer(channel, outcome, replaced)
+
+    def _answer(
+        self, channel: Channel, outcome: str | Rejected, replaced: Sequence[Override] = ()
+    ) -> Answer:
+        accepted, site = isinstance(outcome, str), self._controller.site
         self.count(channel, outcome if isinstance(outcome, Rejected) else None)
         if accepted:
             log.info("request_accepted", topic=channel.topic, detail=outcome)
+        time, gone = local_time(site, self._clock.now()), [order_json(site, o) for o in replaced]
+        answer = Answer(channel.topic[:200], time, accepted, str(outcome), tuple(gone))
         if channel.kind != "prices":
-            self._acknowledge(channel.topic, accepted, str(outcome))
+            self._acknowledge(answer)
+        return answer
 
-    def _acknowledge(self, topic: str, accepted: bool, detail: str) -> None:
-        time = local_time(self._controller.site, self._clock.now())
-        self.last_order = Answer(topic[:200], time, accepted, detail)
+    def _acknowledge(self, answer: Answer) -> None:
+        self.last_order = answer
         self._wake()
 
     def receive_unknown(self, topic: str, hint: Callable[[], str]) -> None:
@@ -223,7 +246,9 @@ class Inbox:
             detail=detail,
         )
         if topic.endswith("/override"):
-            self._acknowledge(topic, False, "there is no such scheduled pump, tank, link or group")
+            time = local_time(self._controller.site, self._clock.now())
+            detail = "there is no such scheduled pump, tank, link, group or node"
+            self._acknowledge(Answer(topic[:200], time, False, detail))
 
     def count(self, channel: Channel, rejected: Rejected | None, times: int = 1) -> None:
         self._counters.count_message(channel.kind, times)
@@ -238,3 +263,18 @@ class Inbox:
                 reason=reason,
                 detail=str(rejected),
             )
+
+
+def _effects(site: Site, order: Override, replaced: Sequence[Override], after: Overview) -> str:
+    """What else an order has done, and what keeps it from doing all that it says."""
+    ends = order.action in ENDINGS
+    parts = [f"it {'ends' if ends else 'replaces'} {in_words(site, old)}" for old in replaced]
+    for other in (o for o in after.overrides if o.target == order.target and o.id != order.id):
+        if ends and order.id is None:
+            parts.append(f"{in_words(site, other)} still stands")
+        elif other.overlaps(order) and ({order.action, other.action} & {"on", "open"}):
+            if other.action != order.action:
+                parts.append(f"it overlaps {in_words(site, other)}, and off or shut wins")
+    if not ends and (order.pump or order.link) in after.authority.released(site):
+        parts.append("control of it is released, so only the plan follows this order")
+    return "".join(f"; {part}" for part in parts)

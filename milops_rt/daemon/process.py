@@ -21,22 +21,26 @@ log = structlog.get_logger()
 _STOP_WITHIN_S, _LOOK_EVERY_S = 4.0, 0.5
 
 
-def run_daemon(load: Callable[[], Site]) -> None:
-    """Until SIGTERM or SIGINT. A reload calls `load` again."""
+def run_daemon(load: Callable[[], Site], overruled: Callable[[], list[str]] = list) -> None:
+    """Until SIGTERM or SIGINT. A reload calls `load` again, and reports what is `overruled`."""
     site = load()
     components, notifier = prepare(site), Notifier()
     retention_days = site.config.state.retention_days
     with components.planner, Store(state_dir(site.config), retention_days) as store:
-        run_loop(_serve(components, store, notifier, load))
+        run_loop(_serve(components, store, notifier, load, overruled))
     log.info("stopped")
 
 
 async def _serve(
-    components: Components, store: Store, notifier: Notifier, load: Callable[[], Site]
+    components: Components,
+    store: Store,
+    notifier: Notifier,
+    load: Callable[[], Site],
+    overruled: Callable[[], list[str]],
 ) -> None:
     daemon = Daemon(components, store, WallClock(), notifier)
     async with daemon.serving_http():
-        reloading = _reload_when_asked(daemon, load, store.path.parent)
+        reloading = _reload_when_asked(daemon, load, overruled, store.path.parent)
         await race(_until_stopped(notifier), reloading, daemon.run())
 
 
@@ -50,11 +54,14 @@ async def _until_stopped(notifier: Notifier) -> None:
     backstop.start()
 
 
-async def _reload_when_asked(daemon: Daemon, load: Callable[[], Site], folder: Path) -> None:
+async def _reload_when_asked(
+    daemon: Daemon, load: Callable[[], Site], overruled: Callable[[], list[str]], folder: Path
+) -> None:
     hangup = signal_event("SIGHUP")
     while True:
         is_hangup = await rest(hangup, _LOOK_EVERY_S)
-        if take_request(folder):
-            give_answer(folder, await daemon.reload(load))
+        if (user := take_request(folder)) is not None:
+            failure = await daemon.reload(load, user or None, overruled)
+            give_answer(folder, failure, [] if failure else daemon.reload_notes)
         elif is_hangup:
-            await daemon.reload(load)
+            await daemon.reload(load, None, overruled)

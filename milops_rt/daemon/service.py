@@ -14,11 +14,16 @@ from milops_rt.control.decision import Decision
 from milops_rt.control.timetable import RELEASE, Timetable
 from milops_rt.daemon.components import Components
 from milops_rt.daemon.inbox import Inbox
+from milops_rt.daemon.journal import Journal
 from milops_rt.daemon.standby import StandbySync
+from milops_rt.errors import InputError, suggest
+from milops_rt.guard.authority import Grant, in_control
 from milops_rt.planning.plan_json import plan_json
 from milops_rt.runtime import Clock
 from milops_rt.site.model import Site
+from milops_rt.site.stations import stations_of
 from milops_rt.store.database import Store
+from milops_rt.store.events import EventLog
 from milops_rt.transports.handover import Handover
 from milops_rt.transports.interface import Fault, LinkState, Publication
 from milops_rt.transports.lease import FIRST_PLAN_S
@@ -123,8 +128,15 @@ class ControlService:
             fits_in_background=fits_in_background,
         )
         self.counters, self._outbox = Counters(), Outbox(site)
+        events = EventLog(store.path.parent, store.retention_days) if store else EventLog()
+        self.journal = journal = Journal(events, clock)
         self.inbox = Inbox(
-            self.controller, clock, self.counters, wake, lambda: store.failure if store else None
+            self.controller,
+            clock,
+            self.counters,
+            wake,
+            lambda: store.failure if store else None,
+            journal,
         )
         self.reload_failure: str | None = None
         self.account_failure: Callable[[], str | None] = lambda: None
@@ -139,6 +151,7 @@ class ControlService:
 
     def confirm(self, publication: Publication, setpoints_sent: int) -> None:
         self._outbox.mark_sent(publication)
+        self.controller.note_delivered(publication.setpoints, self._clock.now())
         self.counters.setpoints.inc(setpoints_sent)
         log.info("published", plan_id=publication.plan_id, setpoints=setpoints_sent)
 
@@ -174,6 +187,7 @@ class ControlService:
         own = {
             "source_clock": self.inbox.source_clocks.complaint(now),
             "account_failed": self.account_failure(),
+            "event_log_failed": self.journal.events.failure,
         }
         faults = [Fault(name, "", why, stops_control=False) for name, why in own.items() if why]
         if self._standby:
@@ -220,6 +234,29 @@ class ControlService:
             self._outbox.put(amendment, now)
             log.warning("setpoints_amended", reason=amendment.reason, plan_id=amendment.plan_id)
             self._wake()
+
+    def grant(self, station: str | None, taken: bool, user: str, note: str | None) -> str:
+        """Take or release control of a station, or of the site. Returns what was done.
+
+        A station goes by its name, or by any of its links. Raises InputError.
+        """
+        site, links, what = self.controller.site, self.controller.site.commanded, "the site"
+        if station is not None:
+            by_name = {n: s for s in stations_of(site) for n in (*s.links, s.name)}
+            if station not in by_name:
+                raise InputError(f"There is no station {station!r}. {suggest(station, by_name)}")
+            links, what = by_name[station].links, f"station {by_name[station].name}"
+        self.controller.grant(links, Grant(taken, user, self._clock.now()))
+        self.protect()
+        done = f"control of {what} {'taken' if taken else 'released to the PLCs'}"
+        self.journal.record("control", done, user, note)
+        log.warning("control_changed", detail=done, user=user)
+        self._wake()
+        return done
+
+    def who_controls(self) -> str:
+        site = self.controller.site
+        return in_control(site, self.controller.overview(self._clock.now()).authority)
 
     def _take_over(self, state: Mapping[str, Any], as_of: datetime) -> None:
         self.inbox.take_over(state, as_of)

@@ -18,6 +18,7 @@ from milops_rt.control.store_interface import StateStore, StoreEntry
 from milops_rt.errors import InputError
 from milops_rt.telemetry.checks import CLOCK_SKEW
 from milops_rt.telemetry.orders import Override
+from milops_rt.transports.decoding.orders import LONGEST
 from milops_rt.transports.handover import Handover
 from milops_rt.transports.interface import Fault, LinkState
 
@@ -85,6 +86,7 @@ class StandbySync:
         for order in entry.orders:
             heard = {_subject(order): _LastOrder(action=order.action, heard=entry.time)}
             self._mark.last_orders = self._mark.last_orders | heard
+        self._forget_ended(entry)
         self._store.write(replace(entry, state=self._marked(entry.state)))
         if entry.decision or entry.orders:
             self.renew(lambda: entry.state, entry.time)
@@ -155,6 +157,16 @@ class StandbySync:
             return ()
         return (*self._lack_of_state(rival), *self._missed_orders(rival))
 
+    def _forget_ended(self, entry: StoreEntry) -> None:
+        """Each ID is a subject of its own, and they would pile up."""
+        if entry.orders:
+            standing = {_subject(order) for order in _orders(entry.state, entry.time)}
+            self._mark.last_orders = {
+                subject: last
+                for subject, last in self._mark.last_orders.items()
+                if subject in standing or entry.time - last.heard < LONGEST
+            }
+
     def _marked(self, state: Mapping[str, Any]) -> dict[str, Any]:
         return {**state, _KEY: self._mark.model_dump(mode="json")}
 
@@ -213,7 +225,7 @@ def _orders(state: Mapping[str, Any], now: datetime) -> list[Override]:
 
 
 def _subject(order: Override) -> str:
-    return " ".join(order.target or ("the", "controller"))
+    return " ".join(order.target or ("the", "controller")) + (f" ({order.id})" if order.id else "")
 
 
 def _in(seconds: float) -> float:

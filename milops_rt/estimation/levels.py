@@ -102,6 +102,8 @@ class Levels:
         for tank, error_m in zip(self._tanks, step_errors_m.tolist(), strict=True):
             if tank.id in out:
                 self._set_aside(tank, now)
+                if sample := self._telemetry.current("level", tank.id, now):
+                    self._remember(tank.id, sample)
             elif sample := self._telemetry.current("level", tank.id, now):
                 track = self._estimate.tracks.setdefault(
                     tank.id, Track(sample.value, sample.value, sample.time, sample.time)

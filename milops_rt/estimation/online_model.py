@@ -14,7 +14,7 @@ from milops_rt.arrays import Floats
 from milops_rt.estimation.levels import Levels
 from milops_rt.estimation.state import Estimate, PumpPast
 from milops_rt.forecasting.forecaster import Forecaster, Outlook
-from milops_rt.network.outcome import Held, Outcome, Period, Snapshot, State
+from milops_rt.network.outcome import Draws, Held, Outcome, Period, Snapshot, State
 from milops_rt.network.simulator import Simulator
 from milops_rt.site.model import Site
 from milops_rt.site.problem import PumpHistory
@@ -28,6 +28,8 @@ class Drive(Protocol):
     def commands_at(self, time: datetime) -> Floats: ...
 
     def held_at(self, time: datetime) -> Held: ...
+
+    def draws_at(self, time: datetime) -> Draws: ...
 
     def changes(self) -> set[datetime]:
         """The times at which commands may change."""
@@ -117,6 +119,7 @@ class OnlineModel:
             period = Period(
                 site.clock.model_time_s(start), seconds, factors, held=drive.held_at(start)
             )
+            period = replace(period, draws=drive.draws_at(start))
             outcome = self._simulator.run([period], commands[None], state)
             after = state if outcome.failed[0] else outcome.state_after(0)
             yield Stretch(

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
 
 from milops_rt.arrays import Floats
+from milops_rt.guard.authority import Authority
 from milops_rt.guard.pumps import Following, PumpInterlocks
 from milops_rt.guard.setpoints import Setpoint, SetpointLog, Source
 from milops_rt.guard.tanks import TankInterlocks, TankState
@@ -17,12 +18,19 @@ from milops_rt.site.service import tank_service
 from milops_rt.telemetry.checks import Telemetry
 from milops_rt.telemetry.orders import Overrides
 
+LETTING_GO = timedelta(seconds=15)
+"""The life of a released link's last setpoint. A PLC ignores one that has expired when it arrives,
+and its clock may be 10 s ahead."""
+
 
 @dataclass
 class GuardState:
     following: dict[str, Following] = field(default_factory=dict)
     setpoints: list[Setpoint] = field(default_factory=list)
     interlocks: TankState = field(default_factory=TankState)
+    authority: Authority = field(default_factory=Authority)
+    still_held: dict[str, Setpoint] = field(default_factory=dict)
+    """What a released link's PLC holds, until its last setpoint is known to have arrived."""
 
 
 class Guard:
@@ -40,6 +48,11 @@ class Guard:
         self.tanks = TankInterlocks(site, state.interlocks, telemetry, orders)
         self._state = state
         state.setpoints[:] = [s for s in state.setpoints if s.subject in site.commanded]
+        state.authority.adopt(site)
+
+    @property
+    def released(self) -> frozenset[str]:
+        return self._state.authority.released(self._site)
 
     def watch(self, now: datetime) -> None:
         """Take in the readings, and trip what they call for."""
@@ -55,13 +68,14 @@ class Guard:
         source: Source,
         now: datetime,
     ) -> tuple[Setpoint, ...]:
-        """`commands` has each link's from each time on. In advisory mode there is no setpoint."""
-        if self._site.config.control.mode == "advisory":
+        """`commands` has each link's from each time on. A released link gets no setpoint."""
+        if (released := self.released) == set(self._site.commanded):
             self.stand_down(now)
             return ()
         wanted = [
             Setpoint.of(self._site, link, command, *span, plan_id, source)
             for link, by_time in commands.items()
+            if link not in released
             for span, command in zip(pairwise([*by_time, until]), by_time.values(), strict=True)
         ]
         self._protect([s for s in wanted if s.valid_from <= now], now)
@@ -75,12 +89,36 @@ class Guard:
     def must_amend(self, now: datetime) -> bool:
         """A PLC holds, or is about to get, a setpoint that would no longer be issued."""
         standing = self.setpoints.standing(now)
-        return self._amended(standing) != standing
+        return self._amended(standing) != standing or bool(self.to_let_go(now))
 
     def amend(self, plan_id: str, now: datetime) -> tuple[Setpoint, ...]:
         """Issue the standing setpoints again, as they must now be."""
-        amended = self._amended(self.setpoints.standing(now))
+        held, start = self.to_let_go(now), now.replace(microsecond=0)
+        self._state.still_held = self._state.still_held | held
+        last = [
+            replace(s, valid_from=start, valid_until=min(start + LETTING_GO, s.valid_until))
+            for s in held.values()
+        ]
+        others = [s for s in self.setpoints.standing(now) if s.subject not in held]
+        amended = self._amended(others + last)
         return self._issue([replace(setpoint, plan_id=plan_id) for setpoint in amended], now)
+
+    def to_let_go(self, now: datetime) -> dict[str, Setpoint]:
+        """What PLCs hold of released links, and would hold for longer than letting go takes."""
+        if not (released := self.released):
+            return {}
+        standing, held = self.setpoints.standing(now), dict(self._state.still_held)
+        for link in {setpoint.subject for setpoint in standing}:
+            own = [setpoint for setpoint in standing if setpoint.subject == link]
+            held[link] = replace(own[0], valid_until=max(s.valid_until for s in own))
+        soon = now + LETTING_GO
+        return {n: held[n] for n in sorted(released & held.keys()) if held[n].valid_until > soon}
+
+    def note_delivered(self, setpoints: Iterable[Setpoint], now: datetime) -> None:
+        """Until a released link's last setpoint has arrived in time, it is made again."""
+        for setpoint in setpoints:
+            if now < setpoint.valid_until <= now + LETTING_GO:
+                self._state.still_held.pop(setpoint.subject, None)
 
     def forced(self, start: datetime, end: datetime, *, first: bool) -> Floats:
         """By link: 1 or 0 where a plan has no choice. Level interlocks bind only a `first` step."""

@@ -30,7 +30,7 @@ class Verdict:
 def judge(site: Site, schedule: Schedule, outcome: Outcome) -> Verdict:
     """`outcome` is the schedule's simulation on the whole network, as it is."""
     problem = schedule.problem
-    rules, forced = Rulebook(site, problem), problem.forced
+    rules, forced = Rulebook(problem.suited(site), problem), problem.forced
     findings = tuple(rules.findings(outcome))
     forced = None if forced is None else forced[schedule.rows]
     breaches = [

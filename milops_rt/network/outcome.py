@@ -9,6 +9,8 @@ from milops_rt.arrays import Bools, Floats, Ints
 Held = tuple[tuple[str, float], ...]
 """Links that others have taken over, whatever the commands: 0 is shut, 1 is open, and NaN is a
 commanded link under the file's controls, which starts from the state of its first command."""
+Draws = tuple[tuple[str, float], ...]
+"""Junctions, each with a flow in m³/s that it takes besides its demand."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Period:
     longest_step_s: int | None = None
     """Shortens the simulator's hydraulic step for this period."""
     held: Held = ()
+    draws: Draws = ()
 
 
 class Switch(NamedTuple):

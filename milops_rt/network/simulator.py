@@ -233,6 +233,7 @@ class Simulator:
         epanet.EN_settimeparam(self.project.handle, 11, period.model_time_s)
         if period is not self._period:
             self._demand.scale(period.model_time_s, period.duration_s, period.demand_factors)
+            self._demand.draw(period.draws)
             self._period = period
         self._switchboard.hold(period.held, period.model_time_s)
         self._switchboard.command(commands, period.model_time_s)

@@ -156,6 +156,8 @@ class Planner:
             self._refiner.improve(search, search.best, warm=False)
 
     def _search(self, problem: Problem, time_limit_s: float | None) -> Search:
+        if (site := problem.suited(self.site)) is not self.site:
+            self.use(site)
         limit_s = time_limit_s or self.site.config.solver.time_limit_s
         return RuledSearch(self.site, self._simulators, problem, limit_s)
 

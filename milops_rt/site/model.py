@@ -92,6 +92,8 @@ class Site:
     valve_settings: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """For those of `links` whose setting the plan chooses: its range, in the file's units."""
     pressure_ceilings_m: Mapping[str, float] = field(default_factory=dict)
+    ordered_levels: frozenset[str] = frozenset()
+    """See `Problem.suited`."""
 
     @property
     def commanded(self) -> tuple[str, ...]:

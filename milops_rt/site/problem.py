@@ -1,16 +1,17 @@
 """One planning problem: where the network stands, and what lies ahead."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import cached_property
 from itertools import repeat
+from typing import ClassVar
 
 import numpy as np
 
 from milops_rt.arrays import Floats
-from milops_rt.network.outcome import Held, Period, State
+from milops_rt.network.outcome import Draws, Held, Period, State
 from milops_rt.site.model import Site
 
 LIVE_HYDRAULIC_STEP_S = 300
@@ -62,6 +63,34 @@ class PowerCap:
 
 
 @dataclass(frozen=True)
+class LevelFloor:
+    """An order for a level by a time."""
+
+    MOMENT: ClassVar = timedelta(seconds=1)
+    """The length of one that holds at its start alone."""
+
+    tank: str
+    level_m: float
+    start: datetime
+    until: datetime
+
+
+@dataclass(frozen=True)
+class Draw:
+    """A known extra demand."""
+
+    node: str
+    flow_m3s: float
+    start: datetime
+    until: datetime
+
+
+def mean_draws(draws: Iterable[Draw], start: datetime, end: datetime) -> Draws:
+    shares = ((d, (min(d.until, end) - max(d.start, start)) / (end - start)) for d in draws)
+    return tuple((draw.node, draw.flow_m3s * share) for draw, share in shares if share > 0)
+
+
+@dataclass(frozen=True)
 class Circumstances:
     usage: Usage = field(default_factory=Usage)
     """At the problem's start."""
@@ -70,6 +99,8 @@ class Circumstances:
     """By group and step."""
     cover_m: tuple[tuple[float, ...], ...] = ()
     """By step and tank: the level at its end that the hours of cover need, or −∞."""
+    level_floors: tuple[LevelFloor, ...] = ()
+    draws: tuple[Draw, ...] = ()
 
     def use(self, group: str) -> GroupUse:
         return self.usage.groups.get(group) or GroupUse()
@@ -143,8 +174,9 @@ class Problem:
         factors = self.demand_factors
         rows = [()] * len(self.steps) if factors is None else map(tuple, factors.tolist())
         first, *later = (
-            Period(step.model_time_s, step.duration_s, row, held=held)
+            Period(step.model_time_s, step.duration_s, row, held=held, draws=draws)
             for step, row, held in zip(self.steps, rows, self.held or repeat(()), strict=False)
+            for draws in [mean_draws(self.circumstances.draws, step.start, step.end)]
         )
         if self.histories is not None:
             first = replace(first, longest_step_s=LIVE_HYDRAULIC_STEP_S)
@@ -164,6 +196,12 @@ class Problem:
         """As `forced`, with the valves that the plan sets but may not close."""
         shape = len(self.steps), len(site.commanded)
         return site.with_valves_open(np.full(shape, np.nan) if self.forced is None else self.forced)
+
+    def suited(self, site: Site) -> Site:
+        """The site, with a reserve at each tank for which a level has been ordered."""
+        floors, end = self.circumstances.level_floors, self.steps[-1].end
+        tanks = frozenset(floor.tank for floor in floors if floor.start <= end)
+        return site if tanks == site.ordered_levels else replace(site, ordered_levels=tanks)
 
     def history(self, pump: str) -> PumpHistory:
         return (self.histories or {}).get(pump, PumpHistory())

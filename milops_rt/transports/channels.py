@@ -15,7 +15,15 @@ from milops_rt.telemetry.orders import links_to_hold
 from milops_rt.telemetry.readings import SIGNALS, SWITCHES, Signal
 from milops_rt.telemetry.tags import TAG_NAMES, tag_keys, unit_of
 
-Request = Literal["override", "tank_override", "link_override", "group_override", "pause", "prices"]
+Request = Literal[
+    "override",
+    "tank_override",
+    "link_override",
+    "group_override",
+    "node_override",
+    "pause",
+    "prices",
+]
 
 Output = Literal["pump", "link", "plan", "status"]
 
@@ -28,6 +36,7 @@ NAMES: dict[Kind, str] = {
     "tank_override": "tank/{}/override",
     "link_override": "link/{}/override",
     "group_override": "group/{}/override",
+    "node_override": "node/{}/override",
     "pause": "pause",
     "prices": "prices",
     "pump": "pump/{}/setpoint",
@@ -112,6 +121,7 @@ def _subjects(site: Site) -> Iterator[tuple[Kind, str]]:
     yield from (("tank_override", tank.id) for tank in site.tanks)
     yield from (("link_override", link) for link in links_to_hold(site.network))
     yield from (("group_override", group.name) for group in site.groups if group.pumps)
+    yield from (("node_override", junction.id) for junction in site.network.junctions)
     yield from (("link", link) for link in site.links)
     yield from (("pause", ""), ("prices", ""), ("plan", ""), ("status", ""))
 

@@ -7,6 +7,7 @@ from milops_rt.control.alarms import Alarm
 from milops_rt.control.overview import Overview
 from milops_rt.limits.wording import local_time
 from milops_rt.site.model import Site
+from milops_rt.telemetry.orders import Override
 from milops_rt.transports.interface import LinkState
 
 STANDBY = "standby"
@@ -14,7 +15,7 @@ EXAMPLE_STATUS: dict[str, Any] = {
     **dict.fromkeys(("online", "ready"), True),
     **dict.fromkeys(("state", "reason", "mode", "plan_id"), "text"),
     "valid_until": "2030-01-01T00:00:00+00:00",
-    **{"alarms": [], "overrides": [], "last_order": {}},
+    **{"alarms": [], "overrides": [], "released": [], "last_order": {}},
 }
 """The fields of `status_json`, each with a value of its type."""
 
@@ -27,6 +28,7 @@ class Answer:
     time: str
     accepted: bool
     detail: str
+    replaced: tuple[dict[str, Any], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,12 @@ class DaemonStatus:
     @property
     def state(self) -> str:
         return STANDBY if self.link.rival else self.overview.state
+
+    @property
+    def mode(self) -> str:
+        """`control` while any link is commanded."""
+        released = self.overview.authority.released(self.site)
+        return "advisory" if released == set(self.site.commanded) else "control"
 
     @property
     def reason(self) -> str:
@@ -95,7 +103,8 @@ def status_json(status: DaemonStatus) -> dict[str, Any]:
         "online": True,
         "state": status.state,
         "reason": status.reason,
-        "mode": site.config.control.mode,
+        "mode": status.mode,
+        "released": sorted(overview.authority.released(site)),
         "ready": status.ready,
         "plan_id": decision.plan_id if decision else None,
         "valid_until": local_time(site, min(ends)) if ends else None,
@@ -103,16 +112,24 @@ def status_json(status: DaemonStatus) -> dict[str, Any]:
             {"name": alarm.name, "id": alarm.subject, "message": alarm.message}
             for alarm in status.alarms
         ],
-        "overrides": [
-            {
-                "action": override.action,
-                "pump": override.pump,
-                **dict([override.target] if override.target else []),
-                **({"max_power_kw": override.max_power_kw} if override.action == "cap" else {}),
-                "from": local_time(site, override.start),
-                "until": local_time(site, override.until),
-            }
-            for override in overview.overrides
-        ],
+        "overrides": [order_json(site, order) for order in overview.overrides],
         "last_order": asdict(last_order) if last_order else None,
+    }
+
+
+def order_json(site: Site, order: Override) -> dict[str, Any]:
+    units, level_m, flow_m3s = site.network.units, order.min_level_m, order.flow_m3s
+    optional = {
+        "max_power_kw": order.max_power_kw,
+        "min_level": level_m and round(level_m / units.length_m, 6),
+        "flow": flow_m3s and round(flow_m3s / units.flow_m3s, 6),
+        **{"id": order.id, "user": order.user, "note": order.note},
+    }
+    return {
+        "action": order.action,
+        "pump": order.pump,
+        **dict([order.target] if order.target else []),
+        "from": local_time(site, order.start),
+        "until": local_time(site, order.until),
+        **{key: value for key, value in optional.items() if value is not None},
     }

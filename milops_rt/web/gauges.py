@@ -102,7 +102,7 @@ def _comparisons(model: ModelSummary) -> Gauges:
 def _daemon(status: DaemonStatus) -> Gauges:
     config = status.site.config
     info = _family("info", "Always 1.", "version", "mode", "formulation")
-    info.add_metric([VERSION, config.control.mode, config.solver.formulation], 1)
+    info.add_metric([VERSION, status.mode, config.solver.formulation], 1)
     yield info
     states = {state: state == status.state for state in (*get_args(ControlState), STANDBY)}
     yield _each("state", "1 for the controller's state.", "state", states)

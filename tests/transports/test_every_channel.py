@@ -41,6 +41,7 @@ ORDERS = {
     "tank/tank/override": {"action": "unavailable", **LATER},
     "link/inlet/override": {"action": "closed", **LATER},
     "group/works/override": {"action": "cap", "max_power_kw": 5, **LATER},
+    "node/town/override": {"action": "draw", "flow": 1, **LATER},
     "pause": LATER,
     "prices": {"start": "2027-01-05T00:00Z", "step_minutes": 60, "prices": [0.1, 0.2]},
 }

@@ -1,4 +1,4 @@
-"""A tank's floors that change with the time of day: a fire reserve, and its hours of cover."""
+"""A tank's floors that change with time: a fire reserve, its hours of cover, and orders."""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -40,7 +40,9 @@ class Reserve(Rule):
 
     @classmethod
     def of(cls, site: Site) -> Iterator[Self]:
-        return (cls(site, n) for n, t in enumerate(site.tanks) if site.config.tank(t.id).reserve)
+        for n, tank in enumerate(site.tanks):
+            if site.config.tank(tank.id).reserve or tank.id in site.ordered_levels:
+                yield cls(site, n)
 
     def terms(self, horizon: Horizon) -> Iterator[Term]:
         during_m, at_ends_m = self.floors_m(horizon)
@@ -95,6 +97,13 @@ class Reserve(Rule):
             during_m[touches] = during_m[touches].clip(floor_m)
             holds = (ends_s - opens_s) % DAY_S <= length_s
             at_ends_m[holds] = at_ends_m[holds].clip(floor_m)
+        for floor in (f for f in horizon.circumstances.level_floors if f.tank == self.subject):
+            touches = np.array(
+                [s.start < floor.until - floor.MOMENT and floor.start < s.end for s in steps]
+            )
+            during_m[touches] = during_m[touches].clip(floor.level_m)
+            holds = np.array([floor.start <= step.end <= floor.until for step in steps])
+            at_ends_m[holds] = at_ends_m[holds].clip(floor.level_m)
         out = ~horizon.in_service(self.subject)
         during_m[out] = at_ends_m[out] = -np.inf
         return during_m, at_ends_m

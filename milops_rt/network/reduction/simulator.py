@@ -55,6 +55,7 @@ class ReducedSimulator(Simulator):
         super().__init__(
             reduction.network, replace(setup, zones=reduction.zones, watched_nodes=tuple(read))
         )
+        self._demand.stand_ins = reduction.stand_ins
 
     def align(
         self,

@@ -7,13 +7,13 @@ margin.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.limits.terms.gauges import Gauge
-from milops_rt.network.outcome import Outcome, Period, State
+from milops_rt.network.outcome import Outcome, State
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.search import Search
 
@@ -110,7 +110,8 @@ class Probe:
         levels_m = np.tile(self._start.levels_m, (count, 1)) + shifts_m
         assert self._start.link_states is not None
         result = self._simulator.branch(
-            [Period(middle_s, _PROBE_S, period.demand_factors, held=period.held)] * count,
+            [replace(period, model_time_s=middle_s, duration_s=_PROBE_S, longest_step_s=None)]
+            * count,
             commands,
             levels_m,
             np.tile(self._start.link_states, (count, 1)),

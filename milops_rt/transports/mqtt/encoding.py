@@ -40,7 +40,7 @@ def status_message(topic: str, status: dict[str, Any], limit_bytes: float) -> Ou
     names = [alarm | {"message": ""} for alarm in status["alarms"]]
     cuts: list[dict[str, Any]] = [
         {"truncated": True, "alarms": names},
-        {"overrides": [], "last_order": None, "reason": status["reason"][:100]},
+        {"overrides": [], "released": [], "last_order": None, "reason": status["reason"][:100]},
         {"alarms": names[:3]},
     ]
     for cut in cuts:

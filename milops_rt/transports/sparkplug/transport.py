@@ -44,12 +44,12 @@ class OwnMetrics:
             for output in outputs_of(site).values()
             if output.field and output.name != output.message
         ]
-        # Any pipe can be given an order, but a birth that declared them all would be huge.
+        # Any pipe or node can be given an order, but a birth that declared them all would be huge.
         pipes = {pipe for pipe in site.network.links if pipe not in site.commanded}
         self._orders = {
             channel.name: ""
             for channel in map(self._channels.channel, self._channels.names)
-            if channel.kind in REQUESTS and not _is_for(channel, pipes)
+            if channel.kind in REQUESTS and not _is_undeclared(channel, pipes)
         }
 
     def values(self) -> Values:
@@ -75,8 +75,9 @@ class OwnMetrics:
             self._orders[name] = str(value)[:200]
 
 
-def _is_for(channel: Channel, links: set[str]) -> bool:
-    return channel.name.startswith("link/") and channel.subject in links
+def _is_undeclared(channel: Channel, links: set[str]) -> bool:
+    is_link = channel.name.startswith("link/")
+    return channel.kind == "node_override" or (is_link and channel.subject in links)
 
 
 class SparkplugTransport:
