@@ -8,6 +8,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any, Literal
 
+from milops_rt.advice.reasons import reasons_for
 from milops_rt.config.loading import parse_config, read_toml
 from milops_rt.control.single_day import single_day_problem
 from milops_rt.errors import InputError
@@ -32,6 +33,7 @@ class PlanResult:
     steps: list[dict[str, Any]]
     notes: list[str] = field(default_factory=list)
     cover_hours: float = 0.0
+    reasons: dict[str, str] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -52,7 +54,8 @@ def plan(
     """
     site = _site(source, settings or {})
     problem, notes = single_day_problem(site, start)
-    return PlanResult(**plan_json(site, Planner(site).plan(problem)), notes=list(notes))
+    found = Planner(site).plan(problem)
+    return PlanResult(**plan_json(site, found), notes=list(notes), reasons=reasons_for(site, found))
 
 
 def _site(source: Any, settings: Mapping[str, Any]) -> Site:

@@ -31,6 +31,7 @@ def plan(
     overrides: Overrides = None,
 ) -> None:
     """Make one verified plan from the network file's time zero and initial levels."""
+    from milops_rt.advice.reasons import reasons_for
     from milops_rt.cli.output import console, print_json, require_outputs
     from milops_rt.cli.plan_table import print_plan
     from milops_rt.control.single_day import single_day_problem
@@ -56,7 +57,7 @@ def plan(
     with messages.status("Planning"):
         result = planner.plan(problem)
     if as_json:
-        print_json(plan_json(site, result) | {"notes": notes})
+        print_json(plan_json(site, result) | {"notes": notes, "reasons": reasons_for(site, result)})
     else:
         print_plan(site, result)
     if report:

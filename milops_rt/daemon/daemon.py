@@ -255,8 +255,7 @@ class Daemon:
         while True:
             if notifier.watchdog_s and self._loop.is_alive:
                 notifier.alive()
-            status = self.status()
-            self._service.journal.watch(status.alarms)
+            status = self._service.review()
             log_alarm_changes(faults, faults := status.faults)
             if (text := f"{status.state}: {status.reason}") != said:
                 notifier.status(said := text)

@@ -40,5 +40,5 @@ def _catch_up(service: ControlService) -> None:
         log.exception("cycle_failed")
     service.protect()
     service.controller.flush()
-    service.journal.watch(service.daemon_status().alarms)
+    service.review()
     service.journal.events.flush()

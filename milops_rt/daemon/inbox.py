@@ -23,7 +23,7 @@ from milops_rt.telemetry.orders import ENDINGS, Override, in_words
 from milops_rt.telemetry.readings import Reading
 from milops_rt.telemetry.source_clocks import SourceClocks
 from milops_rt.transports.channels import REQUESTS, Channel, Tag
-from milops_rt.transports.decoding.orders import parse_order
+from milops_rt.transports.decoding.orders import ACTIONS, parse_order
 from milops_rt.transports.decoding.payloads import Rejected, check_size, decode
 from milops_rt.transports.decoding.readings import in_si, parse_reading
 from milops_rt.transports.status import Answer, order_json
@@ -46,9 +46,13 @@ class Inbox:
         wake: Callable[[], None],
         store_failure: Callable[[], str | None],
         journal: Journal,
+        ask: Callable[[Any], None],
     ) -> None:
         self._store_failure, self._journal = store_failure, journal
+        self._ask = ask
         self.last_order: Answer | None = None
+        self.last_taken: Override | None = None
+        """The order that `last_order` has accepted."""
         self._controller, self._clock, self._counters, self._wake = (
             controller,
             clock,
@@ -114,7 +118,10 @@ class Inbox:
         while self._requests:
             channel, payload = self._requests.popleft()
             try:
-                self.serve(channel, payload)
+                if channel.kind == "what_if":
+                    self._what_if(channel, payload)
+                else:
+                    self.serve(channel, payload)
             except Exception:
                 self._failed(channel.topic)
 
@@ -199,6 +206,13 @@ class Inbox:
             self._journal.record("order_refused", f"{channel.name}: {refusal}", user)
         return self._answer(channel, refusal)
 
+    def _what_if(self, channel: Channel, payload: Any) -> None:
+        """What cannot be decoded is passed on as it is, to be answered as no question."""
+        with contextlib.suppress(Rejected):
+            payload = self._decoded(payload)
+        self._answer(channel, "asked")
+        self._ask(payload)
+
     def _order(self, channel: Channel, payload: Any, user: str | None) -> Answer:
         controller, site, now = self._controller, self._controller.site, self._clock.now()
         order = parse_order(
@@ -215,7 +229,9 @@ class Inbox:
         if failure := self._store_failure():  # a full disk must not keep an operator from a pump
             obeyed = f'"{order.action}" is obeyed, but a restart would lose it until it is stored'
             outcome = Rejected("not_stored", f"{obeyed}: {failure}")
-        return self._answer(channel, outcome, replaced)
+        answer = self._answer(channel, outcome, replaced)
+        self.last_taken = replace(order, start=order.start.replace(microsecond=0))
+        return answer
 
     def _answer(
         self, channel: Channel, outcome: str | Rejected, replaced: Sequence[Override] = ()
@@ -226,12 +242,12 @@ class Inbox:
             log.info("request_accepted", topic=channel.topic, detail=outcome)
         time, gone = local_time(site, self._clock.now()), [order_json(site, o) for o in replaced]
         answer = Answer(channel.topic[:200], time, accepted, str(outcome), tuple(gone))
-        if channel.kind != "prices":
+        if channel.kind in ACTIONS:
             self._acknowledge(answer)
         return answer
 
     def _acknowledge(self, answer: Answer) -> None:
-        self.last_order = answer
+        self.last_order, self.last_taken = answer, None
         self._wake()
 
     def receive_unknown(self, topic: str, hint: Callable[[], str]) -> None:

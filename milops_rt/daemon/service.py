@@ -12,6 +12,7 @@ import structlog
 from milops_rt.control.controller import Controller
 from milops_rt.control.decision import Decision
 from milops_rt.control.timetable import RELEASE, Timetable
+from milops_rt.daemon.adviser import Adviser
 from milops_rt.daemon.components import Components
 from milops_rt.daemon.inbox import Inbox
 from milops_rt.daemon.journal import Journal
@@ -28,9 +29,12 @@ from milops_rt.transports.handover import Handover
 from milops_rt.transports.interface import Fault, LinkState, Publication
 from milops_rt.transports.lease import FIRST_PLAN_S
 from milops_rt.transports.status import DaemonStatus, status_json
+from milops_rt.transports.what_if import Inquiry
 from milops_rt.web.counters import Counters
 
 log = structlog.get_logger()
+
+_ANSWERS_KEPT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,24 +57,33 @@ class Outbox:
         self._sent: Publication | None = None
         self._serial = 0
 
-    def put(self, decision: Decision, now: datetime) -> None:
+    def put(self, decision: Decision, now: datetime) -> Callable[[Mapping[str, str]], None]:
+        """Its setpoints are due at once. Its plan is due when the result is given the reasons."""
         if decision.serial < self._serial:  # the guard has amended it while it was being stored
-            return
+            return lambda _: None
         self._serial = decision.serial
         self._release(now)
-        origin = {"plan_id": decision.plan_id, "source": decision.state}
-        plan = origin | plan_json(self._site, decision.plan) if decision.plan else None
         moments = sorted({setpoint.valid_from for setpoint in decision.setpoints})
         self._ahead = [h for h in self._ahead if moments and h.begins and h.begins < moments[0]]
         for moment in moments:
             in_force = (s for s in decision.setpoints if s.valid_from <= moment < s.valid_until)
-            publication = Publication(decision.plan_id, tuple(in_force), plan)
+            publication = Publication(decision.plan_id, tuple(in_force), None)
             self._ahead.append(_Scheduled(publication, moment, decision.valid_until))
         if not moments:
             self._ahead = [
-                _Scheduled(Publication(decision.plan_id, (), plan), None, decision.valid_until)
+                _Scheduled(Publication(decision.plan_id, (), None), None, decision.valid_until)
             ]
+        own = [h.publication for h in self._ahead if h.publication.plan_id == decision.plan_id]
         self._release(now)
+
+        def add_plan(reasons: Mapping[str, str]) -> None:
+            if decision.plan:
+                origin = {"plan_id": decision.plan_id, "source": decision.state}
+                plan = origin | plan_json(self._site, decision.plan) | {"reasons": dict(reasons)}
+                for publication in own:
+                    publication.plan = plan
+
+        return add_plan
 
     def current(self, now: datetime) -> Publication | None:
         """What SCADA should have, unless it has expired."""
@@ -129,6 +142,10 @@ class ControlService:
         )
         self.counters, self._outbox = Counters(), Outbox(site)
         events = EventLog(store.path.parent, store.retention_days) if store else EventLog()
+        self.adviser = Adviser(
+            self.controller, lambda: self.components.site, clock, wake, fits_in_background
+        )
+        self._answers: tuple[dict[str, Any], ...] = ()
         self.journal = journal = Journal(events, clock)
         self.inbox = Inbox(
             self.controller,
@@ -137,6 +154,7 @@ class ControlService:
             wake,
             lambda: store.failure if store else None,
             journal,
+            self._ask,
         )
         self.reload_failure: str | None = None
         self.account_failure: Callable[[], str | None] = lambda: None
@@ -157,6 +175,25 @@ class ControlService:
 
     def status(self) -> dict[str, Any]:
         return status_json(self.daemon_status())
+
+    def answers(self) -> tuple[dict[str, Any], ...]:
+        return self._answers
+
+    def _ask(self, document: Any) -> None:
+        """A standby hears the question too, and leaves it to the leader."""
+
+        def publish_answer(inquiry: Inquiry) -> None:
+            self._answers = (*self._answers[-_ANSWERS_KEPT:], inquiry.answer or {})
+            self._wake()
+
+        if not self._link().rival:
+            self.adviser.ask(document, publish_answer)
+
+    def review(self) -> DaemonStatus:
+        """Check new bookings, and record alarms that have come or gone. Call this often."""
+        self.adviser.check_bookings(self.controller.overview(self._clock.now()))
+        self.journal.watch((status := self.daemon_status()).alarms)
+        return status
 
     def handover(self) -> Handover | None:
         return self._standby.outgoing if self._standby else None
@@ -190,6 +227,12 @@ class ControlService:
             "event_log_failed": self.journal.events.failure,
         }
         faults = [Fault(name, "", why, stops_control=False) for name, why in own.items() if why]
+        warnings, last_order = self.adviser.warnings, self.inbox.last_order
+        for order, warning in warnings.items():
+            subject = " ".join((*(order.target or ()), order.id or "")).strip()
+            faults.append(Fault("order_breach", subject, warning, stops_control=False))
+            if last_order and order == self.inbox.last_taken:
+                last_order = replace(last_order, detail=f"{last_order.detail}; warning: {warning}")
         if self._standby:
             faults += self._standby.faults(link.rival)
         link = replace(link, faults=(*link.faults, *faults))
@@ -199,7 +242,7 @@ class ControlService:
             link,
             delivered=self._outbox.is_delivered(now),
             reload_failure=self.reload_failure,
-            last_order=self.inbox.last_order,
+            last_order=last_order,
         )
 
     def decide_if_due(
@@ -264,7 +307,7 @@ class ControlService:
 
     def publish(self, cycle: TimedDecision) -> None:
         decision, plan = cycle.decision, cycle.decision.plan
-        self._outbox.put(decision, self._clock.now())
+        add_plan = self._outbox.put(decision, self._clock.now())
         self.counters.count_cycle(decision, cycle.seconds, self.components.planner.restarts)
         log.info(
             "cycle",
@@ -277,6 +320,12 @@ class ControlService:
             seconds=round(cycle.seconds, 3),
         )
         self._wake()
+
+        def publish_plan(reasons: Mapping[str, str]) -> None:
+            add_plan(reasons)
+            self._wake()
+
+        self.adviser.explain(decision, publish_plan)
 
     def adopt(self, new: Components) -> None:
         """Go on with a new configuration. If this raises, nothing changes."""

@@ -34,6 +34,10 @@ class Authority:
     def grant(self, links: Iterable[str], grant: Grant) -> None:
         self.grants = self.grants | dict.fromkeys(links, grant)
 
+    def mode_in_force(self, site: Site) -> str:
+        """`control` while any link is commanded."""
+        return "advisory" if self.released(site) == set(site.commanded) else "control"
+
     def released(self, site: Site) -> frozenset[str]:
         """The links that get no setpoint."""
         taken = {link: grant.taken for link, grant in self.grants.items()}

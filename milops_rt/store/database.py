@@ -7,6 +7,7 @@ import threading
 import zlib
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
@@ -18,6 +19,8 @@ from milops_rt.config.schema import CONNECTIONS
 from milops_rt.control.decision import Decision
 from milops_rt.control.state import inputs_json
 from milops_rt.control.store_interface import StoreEntry
+from milops_rt.files.json_state import from_json
+from milops_rt.guard.authority import Authority
 from milops_rt.planning.plan_json import plan_json
 from milops_rt.site.model import Site
 from milops_rt.store.folder import lock_folder
@@ -246,12 +249,22 @@ def _insert_decision(connection: sqlite3.Connection, entry: StoreEntry, decision
     outcome = (decision.state, decision.reason, decision.trigger, decision.solver_failure)
     inputs = entry.inputs and pack(inputs_json(entry.inputs))
     plan = decision.plan and pack(plan_json(entry.site, decision.plan))
-    site = _insert_site(connection, entry.site)
+    site = _insert_site(connection, _as_commanded(entry))
     _append(connection, "decisions", [(*head, *outcome, site, inputs, plan)])
     for s in decision.setpoints:
         window = (s.valid_from.timestamp(), s.valid_until.timestamp())
         row = (*head, s.kind, s.subject, s.on, s.speed, *window, s.source)
         _append(connection, "setpoints", [row])
+
+
+def _as_commanded(entry: StoreEntry) -> Site:
+    """With the mode that operators have left it in, by which the daily account reads the day."""
+    site, config = entry.site, entry.site.config
+    authority = from_json(Authority, entry.state.get("memory", {}).get("authority", {}))
+    if (mode := authority.mode_in_force(site)) == config.control.mode:
+        return site
+    control = config.control.model_copy(update={"mode": mode})
+    return replace(site, config=config.model_copy(update={"control": control}))
 
 
 def _insert_site(connection: sqlite3.Connection, site: Site) -> str:

@@ -23,9 +23,10 @@ Request = Literal[
     "node_override",
     "pause",
     "prices",
+    "what_if",
 ]
 
-Output = Literal["pump", "link", "plan", "status"]
+Output = Literal["pump", "link", "plan", "status", "answer"]
 
 Kind = Signal | Request | Output
 
@@ -39,6 +40,8 @@ NAMES: dict[Kind, str] = {
     "node_override": "node/{}/override",
     "pause": "pause",
     "prices": "prices",
+    "what_if": "what-if",
+    "answer": "what-if/answer",
     "pump": "pump/{}/setpoint",
     "link": "link/{}/setpoint",
     "plan": "plan",
@@ -124,6 +127,7 @@ def _subjects(site: Site) -> Iterator[tuple[Kind, str]]:
     yield from (("node_override", junction.id) for junction in site.network.junctions)
     yield from (("link", link) for link in site.links)
     yield from (("pause", ""), ("prices", ""), ("plan", ""), ("status", ""))
+    yield from (("what_if", ""), ("answer", ""))
 
 
 def alike(topic: str, topics: Collection[str]) -> Collection[str]:

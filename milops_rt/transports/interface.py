@@ -16,14 +16,15 @@ from milops_rt.transports.decoding.payloads import Rejected
 from milops_rt.transports.handover import Handover
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Publication:
     """What the plant should have now."""
 
     plan_id: str
     setpoints: tuple[Setpoint, ...]
     plan: dict[str, Any] | None
-    """The payload of `plan`, where there is one to send."""
+    """The payload of `plan`, where there is one to send. It comes a moment after the setpoints,
+    which do not wait for its reasons."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,9 @@ class Exchange(Protocol):
 
     def status(self) -> dict[str, Any]:
         """The payload of `status`."""
+
+    def answers(self) -> Sequence[dict[str, Any]]:
+        """The payloads of `what-if/answer`: the last few, with the newest last."""
 
     def handover(self) -> Handover | None:
         """What a standby should have now."""

@@ -87,6 +87,7 @@ class LockstepTransport:
         self._channels = Channels(site)
         self._last: Line | None = None
         self._plan: dict[str, Any] | None = None
+        self._answer: dict[str, Any] | None = None
         self._said: tuple[dict[str, Any], datetime] | None = None
 
     def run(self, lines: BinaryIO, answers: BinaryIO) -> None:
@@ -130,6 +131,8 @@ class LockstepTransport:
             if len(ripe) < len(publication.setpoints):
                 break
             exchange.confirm(publication, len(publication.setpoints))
+        if (answers := exchange.answers()) and answers[-1] is not self._answer:
+            messages[tag_name("answer")] = self._answer = answers[-1]
         return messages | self._status(line.time)
 
     def _is_early_switch(self, setpoint: Setpoint, now: datetime) -> bool:

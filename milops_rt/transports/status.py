@@ -47,9 +47,7 @@ class DaemonStatus:
 
     @property
     def mode(self) -> str:
-        """`control` while any link is commanded."""
-        released = self.overview.authority.released(self.site)
-        return "advisory" if released == set(self.site.commanded) else "control"
+        return self.overview.authority.mode_in_force(self.site)
 
     @property
     def reason(self) -> str:

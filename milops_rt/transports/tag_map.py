@@ -14,7 +14,7 @@ from milops_rt.config.mqtt import TopicConfig
 from milops_rt.config.scaling import Scaling
 from milops_rt.errors import InputError, suggest
 from milops_rt.site.model import Site
-from milops_rt.transports.channels import REQUESTS, Channel, Channels, Tag
+from milops_rt.transports.channels import NAMES, REQUESTS, Channel, Channels, Tag
 from milops_rt.transports.data_types import TEXT, WrongType, convert, is_numeric
 from milops_rt.transports.setpoint_json import example_setpoints
 from milops_rt.transports.status import EXAMPLE_STATUS
@@ -22,6 +22,7 @@ from milops_rt.transports.status import EXAMPLE_STATUS
 Entry = TypeVar("Entry", bound=Scaling)
 
 HEARTBEAT, LEASE, HANDOVER = "heartbeat", "lease", "handover"
+ANSWER = NAMES["answer"]
 SWITCH_OF = {"speed": "on", "setting": "open"}
 _TIMES = ("valid_from", "valid_until")
 _LEAST_SCALE_TO_ROUND = 10
@@ -42,7 +43,7 @@ class Output:
     @property
     def commands(self) -> bool:
         """The plant is not under control unless this arrives."""
-        return self.message not in ("plan", "status", HANDOVER)
+        return self.message not in ("plan", "status", ANSWER, HANDOVER)
 
     @property
     def is_setpoint(self) -> bool:
@@ -72,7 +73,7 @@ class Output:
 def outputs_of(site: Site) -> dict[str, Output]:
     """All that can be mapped. It follows the payloads, so a new field needs nothing here."""
     messages = example_setpoints(site) | {"status": (EXAMPLE_STATUS,)}
-    outputs = [Output("plan", "plan", None, ({},))]
+    outputs = [Output(name, name, None, ({},)) for name in ("plan", ANSWER)]
     for message, examples in messages.items():
         outputs.append(Output(message, message, None, examples))
         outputs += [Output(f"{message}/{key}", message, key, examples) for key in examples[-1]]

@@ -13,7 +13,7 @@ from milops_rt.runtime import Clock, race, rest
 from milops_rt.transports.channels import tag_name
 from milops_rt.transports.interface import Exchange, Fault, Publication
 from milops_rt.transports.setpoint_json import setpoint_json, switching_rank
-from milops_rt.transports.tag_map import HEARTBEAT, SWITCH_OF, Output, TagMap
+from milops_rt.transports.tag_map import ANSWER, HEARTBEAT, SWITCH_OF, Output, TagMap
 
 _LOOK_EVERY_S = 0.5
 _RETRY_S = 5.0
@@ -152,6 +152,8 @@ class TagWriter:
             payloads = {"status": self._exchange.status()} if "status" in self._by_message else {}
             if (publication := self._exchange.current()) and publication.plan:
                 payloads["plan"] = publication.plan
+            if ANSWER in self._by_message and (answers := self._exchange.answers()):
+                payloads[ANSWER] = answers[-1]
             values = self._values(payloads)
             if changed := {n: v for n, v in values.items() if n not in written or written[n] != v}:
                 written |= changed

@@ -43,6 +43,7 @@ ORDERS = {
     "group/works/override": {"action": "cap", "max_power_kw": 5, **LATER},
     "node/town/override": {"action": "draw", "flow": 1, **LATER},
     "pause": LATER,
+    "what-if": {"demand_factor": "much"},
     "prices": {"start": "2027-01-05T00:00Z", "step_minutes": 60, "prices": [0.1, 0.2]},
 }
 OUTPUTS = {
@@ -53,6 +54,7 @@ OUTPUTS = {
     "link/inlet/setpoint/valid_until": "UInt32",
     "status/overrides": "String",
     "plan": "String",
+    "what-if/answer": "String",
 }
 TAGS = {
     **{n: {"type": "Boolean" if isinstance(v, bool) else "Double"} for n, v in READINGS.items()},
@@ -101,5 +103,8 @@ def test_all_that_mqtt_carries_arrives(plant, tmp_path, start_daemon):
 
     peer.set({name: json.dumps(order) for name, order in ORDERS.items()})
     daemon.wait_for_log("request_accepted", count=len(REQUESTS))
-    wait_for(lambda: len(json.loads(peer.written("status/overrides")[-1])) == len(REQUESTS) - 1)
+    wait_for(lambda: len(json.loads(peer.written("status/overrides")[-1])) == len(REQUESTS) - 2)
+    assert (
+        "not a number" in json.loads(wait_for(lambda: peer.written("what-if/answer"))[0])["error"]
+    )
     assert not daemon.logged("message_rejected")

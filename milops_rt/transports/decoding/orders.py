@@ -15,7 +15,7 @@ from milops_rt.wording import plain
 LONGEST = timedelta(days=366)
 ACTIONS: dict[Kind, tuple[Action, ...]] = {
     "override": ("on", "off", "unavailable", "auto"),
-    "tank_override": ("unavailable", "level", "auto"),
+    "tank_override": ("level", "unavailable", "auto"),
     "link_override": ("open", "closed", "auto"),
     "group_override": ("cap", "auto"),
     "node_override": ("draw", "auto"),

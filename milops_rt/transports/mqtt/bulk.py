@@ -1,4 +1,4 @@
-"""The plan and the handover, which can be over a broker's packet limit.
+"""The plan, what-ifs' answers and the handover, which can be over a broker's packet limit.
 
 They have a connection of their own, so that a broker that closes it does not stop the setpoints.
 """
@@ -8,6 +8,7 @@ import contextlib
 import json
 from typing import Any
 
+import structlog
 from aiomqtt import MqttError
 
 from milops_rt.config.mqtt import MqttConfig
@@ -21,9 +22,12 @@ from milops_rt.transports.mqtt.delivery import Delivery, Receipt
 from milops_rt.transports.mqtt.encoding import Outgoing
 from milops_rt.transports.mqtt.handover_parts import handover_filter, split_handover
 from milops_rt.transports.mqtt.subscriptions import Subscriptions
+from milops_rt.transports.mqtt.topics import TopicMap
+
+log = structlog.get_logger()
 
 _LARGEST_PART_BYTES, _SMALLEST_PART_BYTES = 64_000, 200
-_SHRINK = 4
+_SHRINK, _REMEMBERED = 4, 20
 _RETRY_S = 10.0
 _PATIENCE_S = 1.0
 _LONGEST_BACKOFF_S = 5.0
@@ -35,15 +39,18 @@ class BulkSender:
     def __init__(
         self,
         config: MqttConfig,
-        plan_topic: str,
+        topics: TopicMap,
         exchange: Exchange,
         clock: Clock,
         identifier: str | None,
     ) -> None:
-        self._config, self._plan_topic, self._identifier = config, plan_topic, identifier
+        self._config, self._plan_topic, self._identifier = config, topics.topic("plan"), identifier
+        self._answer_topic, self.answer_due = topics.channel("answer").topic, asyncio.Event()
+        self._answered = list(exchange.answers())
         self._exchange = exchange
         turn = asyncio.Lock()
         self._plans, self._handovers = Delivery(clock, turn), Delivery(clock, turn)
+        self._answers = Delivery(clock, turn)
         self._plan: dict[str, Any] | None = None
         self._plan_tried: dict[str, Any] | None = None
         self._handover_tried: Handover | None = None
@@ -53,8 +60,9 @@ class BulkSender:
         self.faults: list[Fault] = []
 
     def offer(self, plan: dict[str, Any]) -> None:
-        self._plan = plan
-        self._plan_due.set()
+        if plan is not self._plan:
+            self._plan = plan
+            self._plan_due.set()
 
     async def catch_up(self) -> None:
         """Wait a moment for what is due, so that a standby knows of an order before its answer
@@ -78,7 +86,10 @@ class BulkSender:
                         await echoes.add(client, [handover_filter(self._config.prefix)], qos=0)
                     backoff = Backoff(_LONGEST_BACKOFF_S)
                     await race(
-                        client.until_lost(), self._send_plans(client), self._send_handovers(client)
+                        client.until_lost(),
+                        self._send_plans(client),
+                        self._send_handovers(client),
+                        self._send_answers(client, echoes),
                     )
             except (MqttError, InputError) as error:
                 self._log.warning("lost", "plan_connection_lost", detail=str(error))
@@ -86,6 +97,7 @@ class BulkSender:
 
     def _hear(self, topic: str, payload: bytes, retained: bool) -> None:
         self._plans.hear(topic, payload, retained)
+        self._answers.hear(topic, payload, retained)
         self._handovers.hear(topic, payload, retained)
 
     async def _send_plans(self, client: Client) -> None:
@@ -104,6 +116,26 @@ class BulkSender:
             head = {key: plan[key] for key in ("plan_id", "source", "status", "cost")}
             summary = json.dumps(head | {"steps": [], "truncated": True})
             await self._plans.send(client, Outgoing(self._plan_topic, summary))
+
+    async def _send_answers(self, client: Client, echoes: Subscriptions) -> None:
+        """Each is tried once, and is not retained. A failure is only logged."""
+        topic = self._answer_topic
+        while True:
+            for answer in self._exchange.answers():
+                if any(answer is sent for sent in self._answered):
+                    continue
+                self._answered = [*self._answered[-_REMEMBERED:], answer]
+                if not client.gives_codes:
+                    await echoes.add(client, [topic], qos=0)
+                if (
+                    await self._answers.send(client, Outgoing(topic, json.dumps(answer), False))
+                    is Receipt.TOO_LARGE
+                ):
+                    short = answer | {"steps": [], "baseline_steps": [], "truncated": True}
+                    await self._answers.send(client, Outgoing(topic, json.dumps(short), False))
+                for fault in self._answers.faults(stop_control=False):
+                    log.warning("answer_refused", detail=fault.message)
+            await rest(self.answer_due, _PATIENCE_S)
 
     async def _send_handovers(self, client: Client) -> None:
         while True:

@@ -46,9 +46,9 @@ class Commander:
     ) -> None:
         self._setting, self._client, self._delivery = setting, client, delivery
         self._leadership, self._exchange, self._clock = leadership, exchange, clock
-        config, plan_topic = setting.site.config.mqtt, setting.topics.topic("plan")
+        config, topics = setting.site.config.mqtt, setting.topics
         identifier = config.client_id and f"{config.client_id}-{leadership.instance}-plan"
-        self._bulk = BulkSender(config, plan_topic, exchange, clock, identifier)
+        self._bulk = BulkSender(config, topics, exchange, clock, identifier)
         self._said: tuple[dict[str, Any], float] | None = None
         self._setpoints_due, self._status_due = asyncio.Event(), asyncio.Event()
 
@@ -69,6 +69,7 @@ class Commander:
             self._said = None
         self._setpoints_due.set()
         self._status_due.set()
+        self._bulk.answer_due.set()
 
     async def claim(self) -> bool:
         """Two that start together both claim; the broker's order of delivery settles it."""
@@ -105,6 +106,8 @@ class Commander:
                 is_taken = await self._send(publication)
                 tried, retry_s = publication, math.inf if is_taken else time.monotonic() + _RETRY_S
                 self._status_due.set()
+            if publication and publication.plan:
+                self._bulk.offer(publication.plan)
             await rest(self._setpoints_due, _LOOK_EVERY_S)
 
     async def _send(self, publication: Publication) -> bool:
@@ -115,8 +118,6 @@ class Commander:
         site, topics = self._setting.site, self._setting.topics
         setpoints = sorted(publication.setpoints, key=switching_rank)
         messages = [setpoint_message(site, topics, setpoint) for setpoint in setpoints]
-        if publication.plan:
-            self._bulk.offer(publication.plan)
         outcomes = await asyncio.gather(*(self._delivery.send(self._client, m) for m in messages))
         if {Receipt.REFUSED, Receipt.TOO_LARGE} & {*outcomes}:
             return False

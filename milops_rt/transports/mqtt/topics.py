@@ -41,7 +41,7 @@ class TopicMap:
     @property
     def commands(self) -> list[str]:
         """The topics of the setpoints and the status."""
-        others = (*SIGNALS, *REQUESTS, "plan")
+        others = (*SIGNALS, *REQUESTS, "plan", "answer")
         return [channel.topic for channel in self._channels.values() if channel.kind not in others]
 
     def topic(self, name: str) -> str:
@@ -118,4 +118,8 @@ def _keys_of(kind: Kind) -> set[str]:
         return set(TopicConfig.model_fields) - (set() if kind == "level" else {"percent"})
     if kind == "pump":
         return {"topic", "field", "scale", "offset"}
-    return {"topic"} if kind in ("plan", "status", "prices") else {"topic", "field"}
+    return (
+        {"topic"}
+        if kind in ("plan", "status", "prices", "what_if", "answer")
+        else {"topic", "field"}
+    )

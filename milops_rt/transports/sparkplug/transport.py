@@ -22,7 +22,7 @@ from milops_rt.transports.sparkplug.listener import HostListener, node_filter, n
 from milops_rt.transports.sparkplug.metrics import SiteMetrics
 from milops_rt.transports.sparkplug.payloads import Payload, encode
 from milops_rt.transports.sparkplug.topics import Publisher
-from milops_rt.transports.tag_map import HEARTBEAT, outputs_of
+from milops_rt.transports.tag_map import ANSWER, HEARTBEAT, outputs_of
 from milops_rt.transports.tag_writer import TagWriter
 
 _BIRTH_WAIT_S = 5.0
@@ -59,6 +59,8 @@ class OwnMetrics:
             name = tag_name(setpoint.kind, setpoint.subject)
             payloads[name] = setpoint_json(self._site, setpoint)
         metrics: dict[str, tuple[str, Any]] = {n: ("String", v) for n, v in self._orders.items()}
+        answers = self._exchange.answers()
+        metrics[ANSWER] = "String", convert(answers[-1], "String") if answers else None
         for output, datatype in self._outputs:
             value = output.value(payloads.get(output.message, {}))
             metrics[output.name] = datatype, None if value is None else convert(value, datatype)
