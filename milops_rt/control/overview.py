@@ -88,7 +88,7 @@ def _shown_levels(plant: PlantState, now: datetime) -> dict[str, Level]:
     levels = plant.levels.known(now)
     for tank in plant.overrides.tanks_out(now):
         del levels[tank]
-        if sample := plant.telemetry.fresh("level", tank, now):
+        if sample := plant.telemetry.current("level", tank, now):
             levels[tank] = Level(sample.value, sample.time, estimated=False)
     return levels
 

@@ -266,8 +266,6 @@ class ControlService:
         before_solve(limit_s)
         began_s = time.monotonic()
         decision = controller.decide(now, start, limit_s)
-        if decision.plan:  # here, so that the event loop finds it worked out
-            decision.plan.cover_hours(controller.site)
         return TimedDecision(decision, time.monotonic() - began_s)
 
     def protect(self) -> None:

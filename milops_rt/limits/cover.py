@@ -156,5 +156,7 @@ def _ahead(periods: Sequence[Period], first: int, seconds: float, step_s: int) -
         like = periods[min(int(np.searchsorted(ends_s, time_s, "right")), len(periods) - 1)]
         held = tuple((link, state) for link, state in like.held if not math.isnan(state))
         duration_s = min(3600, math.ceil(seconds) - into_s)
-        ahead.append(Period(origin_s + into_s, duration_s, like.demand_factors, step_s, held))
+        ahead.append(
+            Period(origin_s + into_s, duration_s, like.demand_factors, step_s, held, like.draws)
+        )
     return ahead
