@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from milops_rt.advice.situation import Sandbox, Situation
-from milops_rt.control.fallback.level_rules import LevelRules
+from milops_rt.control.level_rules import LevelRules
 from milops_rt.guard.verification import Verifier
 from milops_rt.limits.breaches import Breach, Rank, rank_of
 from milops_rt.limits.wording import breach_json

@@ -141,9 +141,8 @@ class Explainer:
         if abs(level - planned) < _LEAST_LEVEL:
             return []
         at = self._at(self._problem.steps[row].end)
-        return [
-            f"leave tank {site.tanks[n].id} at {level:.2f} {units.length} at {at}, not {planned:.2f}"
-        ]
+        tank = site.tanks[n].id
+        return [f"leave tank {tank} at {level:.2f} {units.length} at {at}, not {planned:.2f}"]
 
     def _broken(self, breach: Breach) -> str:
         message = str(breach_json(self._site, breach)["message"])

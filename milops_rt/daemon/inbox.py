@@ -33,6 +33,7 @@ log = structlog.get_logger()
 
 PRICES_LIMIT_BYTES = 1_000_000
 _WAITING_REQUESTS = 100
+_STARTS = ("on", "open")
 
 
 class Inbox:
@@ -288,9 +289,8 @@ def _effects(site: Site, order: Override, replaced: Sequence[Override], after: O
     for other in (o for o in after.overrides if o.target == order.target and o.id != order.id):
         if ends and order.id is None:
             parts.append(f"{in_words(site, other)} still stands")
-        elif other.overlaps(order) and ({order.action, other.action} & {"on", "open"}):
-            if other.action != order.action:
-                parts.append(f"it overlaps {in_words(site, other)}, and off or shut wins")
+        elif other.overlaps(order) and (order.action in _STARTS) != (other.action in _STARTS):
+            parts.append(f"it overlaps {in_words(site, other)}, and off or shut wins")
     if not ends and (order.pump or order.link) in after.authority.released(site):
         parts.append("control of it is released, so only the plan follows this order")
     return "".join(f"; {part}" for part in parts)

@@ -16,7 +16,7 @@ _TAKEN_WITHIN_S = 5.0
 
 
 def ask_to_reload(folder: Path, wait_s: float) -> tuple[str | None, list[str]]:
-    """Why the daemon has refused, if it has, and its notes. It first ends the plan in the making."""
+    """Why the daemon has refused, if it has, and its notes. It first ends the plan in hand."""
     request, answer, began_s = folder / _REQUEST, folder / _ANSWER, time.monotonic()
     no_daemon = InputError(
         f"{folder}: no daemon is running on this state folder. If it runs as a service, give its "

@@ -104,8 +104,8 @@ def test_a_plan_over_the_packet_limit_is_named_and_commanding_goes_on(
     assert "packet limit" in alarms(status, "message_too_large")["milops/plan"]
 
     scada.send("pump/P1/override", {"action": "off", "minutes": 90})
-    later = scada.wait("pump/P1/setpoint", lambda s: s["plan_id"] != status["plan_id"], on=False)
-    scada.wait("plan", plan_id=later["plan_id"])
+    later = scada.wait("plan", lambda plan: plan["plan_id"] != status["plan_id"])
+    scada.wait("pump/P1/setpoint", plan_id=later["plan_id"], on=False)  # the guard may come first
     assert all(status["online"] for status in scada.json_on("status"))
     assert not daemon.logged("broker_unreachable")
 
