@@ -92,11 +92,7 @@ def _tariff(draft: Draft) -> Iterator[str]:
             'give hourly = [24 prices per kWh] or file = "prices.csv".'
         )
         return
-    priced = any(pump.price_per_kwh for pump in draft.network.pumps)
-    yield _comment(
-        f"EDIT: PLACEHOLDER, because the network file has {'flat' if priced else 'no'} prices. "
-        'Give your own per kWh, for each hour from midnight, or file = "prices.csv".'
-    )
+    yield '# EDIT: PLACEHOLDER prices. Give your own per kWh from midnight, or file = "prices.csv".'
     yield "hourly = ["
     for half in (PLACEHOLDER_PRICES[:12], PLACEHOLDER_PRICES[12:]):
         yield "    " + " ".join(f"{price:.2f}," for price in half)
