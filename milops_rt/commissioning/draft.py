@@ -48,6 +48,10 @@ class Draft:
     def network(self) -> Network:
         return self.operation.network
 
+    @property
+    def has_quick_tank(self) -> bool:
+        return _has_quick_tank(self.operation)
+
     def with_limits(self, extremes: Extremes, conceded: Concessions) -> Self:
         return replace(self, limits=limits_around(self.network, extremes, conceded))
 

@@ -22,6 +22,7 @@ from milops_rt.config.tariffs import PLACEHOLDER_PRICES
 from milops_rt.transports.channels import tag_name
 
 _WIDTH = 96
+_DEARER_START_MINUTES = 15
 
 
 def to_toml(draft: Draft, inp: str, overrides: Sequence[str] = ()) -> str:
@@ -178,6 +179,8 @@ def _control(draft: Draft) -> Iterator[str]:
     mqtt, network = MqttConfig.model_validate({}), draft.network
     yield "[control]"
     yield 'mode = "advisory"  # publishes plans only; "control" publishes setpoints too'
+    if draft.has_quick_tank:
+        yield f"start_cost_minutes = {_DEARER_START_MINUTES}  # a quick tank invites short runs"
     yield "\n[mqtt]"
     yield f'host = "{mqtt.host}"  # EDIT: your broker'
     yield f"port = {mqtt.port}"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from milops_rt.control.overview import Overview
-from milops_rt.estimation.calibration.result import ParameterEstimate
+from milops_rt.estimation.calibration.result import Defect, ParameterEstimate
 from milops_rt.estimation.learning.comparison import Comparison
 from milops_rt.estimation.learning.summary import ModelSummary, PumpWear
 from milops_rt.reporting.operator_page import render_page
@@ -89,3 +89,8 @@ def test_the_gauges_hold_the_same_in_si_units():
     assert values["model_power_watts", "pump_power", "335", "predicted"] == 307_000
     rise = values["model_level_rise_meters_per_second", "level", "1", "measured"]
     assert rise == pytest.approx(1e-4)
+
+
+def test_the_page_names_a_defect_as_text(page):
+    defect = Defect("bore", ODD_ID, 0.5, f"main {ODD_ID} loses head")
+    assert "main &lt;b&gt;&amp;15 loses head" in page(replace(MODEL, defects=(defect,)))

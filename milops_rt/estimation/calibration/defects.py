@@ -19,7 +19,7 @@ from milops_rt.estimation.calibration.result import Defect
 from milops_rt.network.head_loss import head_loss_m
 from milops_rt.network.model import DAY_S
 
-_LEAST_SPELLS, _SCREENED_SPELLS = 8, 32
+_LEAST_SPELLS, _SCREENED_SPELLS = 3, 32
 _MOST_DEFECTS = 3
 _MOST_MAINS, _FINALISTS = 80, 5
 _WORK = 3_000_000  # nodes times spells times mains, at most

@@ -233,3 +233,15 @@ def test_a_fit_that_fails_changes_nothing(aged_rig, monkeypatch):
     rig = aged_rig()
     rig.run(4)
     assert rig.controller.site is rig.site and rig.decisions[-1].plan
+
+
+def test_a_smaller_tank_is_learned_within_hours_and_stays_learned(aged_rig, site_from_text):
+    rig = aged_rig()
+    rig.plant = Plant(
+        site_from_text(changed(AGED, (" 4 9 0", " 4 6.4 0")), *SETTINGS), MIDNIGHT, WEATHER
+    )
+    for hours in (8, 8):  # later spells must still be measured by the file's area
+        rig.run(hours, relay=meters())
+        assert rig.controller.site.network.tanks[1].mean_area_m2 == pytest.approx(32.2, rel=0.08)
+    (defect,) = rig.controller.overview(rig.now).model.defects
+    assert (defect.kind, defect.subject) == ("tank_area", "high")
