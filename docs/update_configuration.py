@@ -32,7 +32,7 @@ def _tables(name: str, annotation: Any, listed: dict[Any, str]) -> Iterator[str]
     if section is None or section in listed:
         return
     if get_origin(annotation) is dict:
-        name += ".NAME" if name.endswith(("zones", "topics", "tags", "groups")) else ".ID"
+        name += ".NAME" if name.endswith(("zones", "topics", "tags", "groups", "meters")) else ".ID"
     listed[section] = name
     fields = section.model_fields
     if any(issubclass(other, section) for other in listed if other is not section):

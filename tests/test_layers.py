@@ -17,7 +17,7 @@ LIBRARY_HOMES = {
     "gurobipy": {"solvers"},
     "highspy": {"solvers"},
     "typer": {"cli"},
-    "aiohttp": {"web"},
+    "aiohttp": {"web", "tariffs"},
     "prometheus_client": {"web"},
     "aiomqtt": {"transports"},
     "paho": {"transports"},

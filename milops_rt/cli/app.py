@@ -7,6 +7,7 @@ import typer
 from milops_rt.cli import (
     backtest,
     backup,
+    bill,
     calibrate,
     check,
     demo,
@@ -53,6 +54,8 @@ app.command()(init.init)
 app.command()(check.check)
 app.command()(calibrate.calibrate)
 app.command()(backtest.backtest)
+app.command()(bill.bill)
+app.command()(bill.import_urdb)
 app.command()(plan.plan)
 app.command()(replay.replay)
 app.command()(rerun.rerun)

@@ -29,8 +29,9 @@ def require_outputs(site: "Site", outputs: list[Path | None], inputs: list[Path 
     from milops_rt.reporting.writing import require_writable
 
     config = site.config
-    inputs = [*inputs, config.network.inp, config.tariff.file, config.demand.history]
-    inputs += [rate.file for rate in config.tariff.pumps.values()]
+    inputs = [*inputs, config.network.inp, config.demand.history]
+    for own in (meter.config for meter in site.meters):
+        inputs += [own.file, own.generation, own.other_load, own.history]
     taken = {path.resolve() for path in inputs if path}
     for path in filter(None, outputs):
         if path.resolve() in taken:

@@ -9,8 +9,9 @@ from rich.table import Table
 from milops_rt.cli.output import console
 from milops_rt.limits.wording import breach_json
 from milops_rt.planning.plan import Plan
+from milops_rt.reporting.record import OTHER_COSTS
 from milops_rt.reporting.rule_table import rule_rows
-from milops_rt.site.ledger import Ledger
+from milops_rt.site.ledger import Ledger, added_demand
 from milops_rt.site.model import Site
 
 _Column = tuple[str, list[str]]
@@ -44,6 +45,7 @@ def print_plan(site: Site, plan: Plan) -> None:
             table.add_row(rule.place, rule.title, rule.limit, rule.nearest)
         out.print(table)
         out.print()
+    _print_costs(site, plan)
     stats = plan.stats
     out.print(
         f"Cost {plan.cost:,.2f} for {plan.outcome.energy_kwh.sum():,.0f} kWh. Levels are at each "
@@ -62,6 +64,24 @@ def print_plan(site: Site, plan: Plan) -> None:
         out.print(f"  {breach.time.astimezone(site.clock.zone):%H:%M} {message}", soft_wrap=True)
     if (more := len(plan.breaches) - _MOST_BREACHES) > 0:
         out.print(f"  and {more} more; --json lists them all")
+
+
+def _print_costs(site: Site, plan: Plan) -> None:
+    """Where there is more to the cost than the steps' energy."""
+    energy = Ledger.planned(plan.problem, plan.outcome).energy_cost
+    lines = added_demand(site, plan.problem, plan.outcome)
+    rows = [(f"Demand: {line.label}, {line.peak.kw:,.1f} kW", line.cost) for line in lines]
+    if abs(other := plan.cost - energy - sum(line.cost for line in lines)) >= 0.005:
+        rows.append((OTHER_COSTS, other))
+    if rows:
+        table = Table("Cost of", box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+        table.add_column("", justify="right")
+        for name, cost in [("Energy, as in the steps above", energy), *rows]:
+            table.add_row(name, f"{cost:,.2f}")
+        console().print(table)
+        if lines:
+            console().print("A demand charge is paid once for the whole billing period.")
+        console().print()
 
 
 def _columns(site: Site, plan: Plan) -> Iterator[_Column]:

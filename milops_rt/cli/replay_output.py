@@ -11,7 +11,7 @@ from rich.table import Table
 from milops_rt.cli.output import console
 from milops_rt.limits.wording import local_time
 from milops_rt.reporting.pages import duration, number
-from milops_rt.reporting.record import Record
+from milops_rt.reporting.record import OTHER_COSTS, Record
 from milops_rt.reporting.replay_result import ReplayResult, caveats
 from milops_rt.simulation.replay import Progress
 from milops_rt.site.model import Site
@@ -91,6 +91,17 @@ def print_runs(site: Site, runs: Mapping[str, Record]) -> None:
         totals = (run.energy_kwh.sum(), run.pump_starts.sum(), len(run.breaches))
         table.add_row(name, f"{run.cost:,.2f}", *(f"{total:,.0f}" for total in totals))
     out.print(table)
+    if labels := dict.fromkeys(label for run in runs.values() for label in run.demand_costs):
+        table = Table("Cost of", box=box.SIMPLE_HEAD)
+        for name in runs:
+            table.add_column(name, justify="right")
+        lines = {"Energy": [float(run.costs.sum()) for run in runs.values()]}
+        lines |= {f"Demand: {n}": [r.demand_costs.get(n, 0) for r in runs.values()] for n in labels}
+        if any(others := [run.rule_charges for run in runs.values()]):
+            lines[OTHER_COSTS] = others
+        for name, costs in lines.items():
+            table.add_row(name, *(f"{cost:,.2f}" for cost in costs))
+        out.print(table)
 
 
 def print_cover(result: ReplayResult) -> None:

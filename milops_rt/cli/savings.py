@@ -61,10 +61,12 @@ def _print_lines(heading: str, lines: "list[AccountLine]") -> None:
     from milops_rt.cli.output import console
 
     table = Table(heading, "Mode", box=box.SIMPLE_HEAD)
-    for name in ("Cost", "Without", "With", "Saving", "%"):
+    parts = ("Energy", "Demand") if any(line.demand_cost for line in lines) else ()
+    for name in (*parts, "Cost", "Without", "With", "Saving", "%"):
         table.add_column(name, justify="right")
     for line in lines:
-        money = (line.cost, line.cost_without, line.cost_with, line.saving)
+        split = (line.cost - line.demand_cost, line.demand_cost) if parts else ()
+        money = (*split, line.cost, line.cost_without, line.cost_with, line.saving)
         share = "" if line.saving_percent is None else f"{line.saving_percent:.1f}"
         table.add_row(
             line.period, line.mode, *("" if m is None else f"{m:,.2f}" for m in money), share

@@ -48,11 +48,14 @@ def check_network(site: Site) -> Iterator[Remark]:
 def check_prices(site: Site, now: datetime) -> Iterator[Remark]:
     """As the daemon would find them if it started now."""
     tariff, forecaster, start = site.config.tariff, Forecaster(site), site.step_start(now)
+    forecaster.prices.fetch(now)
+    awaited = any(meter.config.from_mqtt or meter.config.feed for meter in site.meters)
+    windowed = any(charge.demand.windows for meter in site.meters for charge in meter.charges)
     week = [(start + timedelta(hours=hour), 3600) for hour in range(_WEEK_HOURS)]
     yield from map(warning, forecaster.outlook(now, week[: site.config.horizon.hours]).notes)
     prices = forecaster.outlook(now, week).prices_per_kwh[:, site.pump_columns]
     free = [pump.id for pump, column in zip(site.pumps, prices.T, strict=True) if not column.any()]
-    if not site.pumps or (free and tariff.from_mqtt):
+    if not site.pumps or (free and awaited):
         return
     if len(free) == len(site.pumps):
         yield problem(
@@ -64,9 +67,9 @@ def check_prices(site: Site, now: datetime) -> Iterator[Remark]:
             f"No price for pump {', '.join(free)}, so plans will treat that pumping as free. "
             "Set one under [tariff], or in the network file's [ENERGY] section."
         )
-    elif tariff.hourly == PLACEHOLDER_PRICES and not (tariff.file or tariff.from_mqtt):
+    elif tariff.hourly == PLACEHOLDER_PRICES and not tariff.follows_series:
         yield warning("tariff.hourly is still the placeholder from `init`. Give your own prices.")
-    elif np.ptp(prices, axis=0).max() < 1e-12 and not tariff.from_mqtt:
+    elif np.ptp(prices, axis=0).max() < 1e-12 and not awaited and not windowed:
         yield warning(
             "The price is the same at all hours, so plans can save only by pumping more "
             "efficiently. If your tariff has cheap hours, give them under [tariff]."

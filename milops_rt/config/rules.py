@@ -7,7 +7,7 @@ from typing import Annotated, Self
 from pydantic import Field, field_validator, model_validator
 
 from milops_rt.config.section import RelativePath, Section
-from milops_rt.config.tariffs import ClockTime
+from milops_rt.config.tariffs import ClockTime, require_together
 
 _RANGES = (
     ("min_flow", "max_flow"),
@@ -74,13 +74,11 @@ class GroupConfig(Section):
             low, high = getattr(self, least), getattr(self, most)
             if low is not None and high is not None and low > high:
                 raise ValueError(f"{least} is above {most}. Lower the one or raise the other")
-        for key, needed in (
-            ("export_price", "generation"),
-            ("generation_column", "generation"),
-            ("uncounted_m3", "max_annual_volume_m3"),
-        ):
-            if getattr(self, key) and getattr(self, needed) is None:
-                raise ValueError(f"{key} does nothing without {needed}. Add that, or remove it")
+        require_together(self, "generation", "export_price", "generation_column")
+        if self.uncounted_m3 and self.max_annual_volume_m3 is None:
+            raise ValueError(
+                "uncounted_m3 does nothing without max_annual_volume_m3. Add that, or remove it"
+            )
         return self
 
 

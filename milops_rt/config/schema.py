@@ -21,7 +21,7 @@ from milops_rt.config.planning import (
 from milops_rt.config.rules import GroupConfig, ValveConfig
 from milops_rt.config.section import Section
 from milops_rt.config.sparkplug import SparkplugConfig
-from milops_rt.config.tariffs import TariffConfig
+from milops_rt.config.tariffs import MeterConfig, TariffConfig
 
 EVERY = "*"
 CONNECTIONS = {"mqtt", "opcua", "sparkplug", "http"}
@@ -34,6 +34,7 @@ class Config(Section):
     holidays: HolidaysConfig = HolidaysConfig()
     horizon: HorizonConfig = HorizonConfig()
     tariff: TariffConfig = TariffConfig()
+    meters: dict[str, MeterConfig] = Field(default_factory=dict)
     demand: DemandConfig = DemandConfig()
     pumps: dict[str, PumpConfig] = Field(default_factory=dict)
     tanks: dict[str, TankConfig] = Field(default_factory=dict)

@@ -41,7 +41,7 @@ _FAULTS = {
 def find_alarms(
     plant: PlantState, standing: ActiveDecision | None, store_fault: str | None, now: datetime
 ) -> tuple[Alarm, ...]:
-    return (
+    alarms = (
         *map(_suspect_alarm, plant.learner.suspects),  # a cause comes before its effects
         *_defect_alarms(plant),
         *_level_alarms(plant, now),
@@ -50,7 +50,10 @@ def find_alarms(
         *_rule_alarms(plant),
         *(_plan_alarms(plant, standing, now) if standing else ()),
         *([Alarm("store_failed", "", store_fault)] if store_fault else []),
+        *(Alarm("forecast", "", doubt) for doubt in plant.forecaster.prices.doubts(now)),
+        *(Alarm("peak_unknown", *unseen) for unseen in plant.forecaster.unseen_peaks()),
     )
+    return tuple(dict.fromkeys(alarms))
 
 
 def _level_alarms(plant: PlantState, now: datetime) -> Iterator[Alarm]:

@@ -25,6 +25,7 @@ AlarmName = Literal[
     "solver_failed",
     "predicted_breach",
     "forecast",
+    "peak_unknown",
     "no_plan",
     "store_failed",
     "learning_failed",

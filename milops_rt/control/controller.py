@@ -27,6 +27,7 @@ from milops_rt.control.replanning import (
 from milops_rt.control.state import ControllerState, Saved, layout, read_state, state_json
 from milops_rt.control.store_interface import ReadingBuffer, StateStore, StoreEntry
 from milops_rt.control.timetable import RELEASE
+from milops_rt.errors import InputError
 from milops_rt.estimation.learning.learner import Fitter
 from milops_rt.forecasting.forecaster import Forecaster
 from milops_rt.guard.authority import Grant
@@ -35,6 +36,8 @@ from milops_rt.guard.verification import Verifier
 from milops_rt.planning.planner import PlanSource
 from milops_rt.site.model import Site
 from milops_rt.site.schedule import Schedule
+from milops_rt.tariffs.feed import Feed
+from milops_rt.tariffs.price_table import PublishedPrices
 from milops_rt.telemetry.orders import Override
 from milops_rt.telemetry.readings import Reading, Rejection
 
@@ -93,6 +96,19 @@ class Controller:
         count = self.forecaster.receive_prices(payload, now)
         self._prices_wait = True
         return count
+
+    def take_fetched(
+        self, feed: Feed, fetched: PublishedPrices | InputError, now: datetime
+    ) -> None:
+        if feed in (prices := self.forecaster.prices).feeds:  # else a reload has come between
+            prices.take(feed, fetched, now)
+            self._prices_wait = True
+
+    def enter_peak(self, meter: str, entry: Any, now: datetime) -> str:
+        """Take an operator's figure and store it. Raises `InputError` if it is refused."""
+        done = self.forecaster.enter_peak(meter, entry, now)
+        self._write(now)
+        return done
 
     def order(self, override: Override, now: datetime) -> list[Override]:
         """Take an operator's order, store it, and return those that it replaces.

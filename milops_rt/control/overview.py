@@ -48,6 +48,8 @@ class Overview:
     running_hours: Mapping[str, float] = field(default_factory=dict)
     model: ModelSummary = field(default_factory=ModelSummary)
     usage: Usage = field(default_factory=Usage)
+    peaks_kw: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    """In this billing period, by meter and demand charge; under "", the highest step."""
     rule_findings: tuple[Finding, ...] = ()
     """How near the plant is to each site rule, now."""
     authority: Authority = field(default_factory=Authority)
@@ -79,6 +81,7 @@ def make_overview(
         ready=covering is not None and covering.decision.state in _PLANNED,
         running_hours={pump: past.running_s / 3600 for pump, past in memory.pasts.items()},
         usage=copy.deepcopy(memory.usage),
+        peaks_kw=plant.forecaster.peaks_kw(now),
         rule_findings=plant.rules.findings,
     )
 

@@ -166,8 +166,6 @@ class PlantState:
                 tuple(doubts_m.tolist()), self.residuals.pressure_margins_m(now)
             ),
             histories=histories,
-            peak_price_per_kw=outlook.peak_price_per_kw,
-            peak_so_far_kw=outlook.peak_so_far_kw,
             circumstances=replace(
                 self.rules.circumstances(start, until_then, outlook),
                 level_floors=self.overrides.level_floors(start),

@@ -63,7 +63,7 @@ class RuleWatch:
                 account.add(self._entry(stretch, stretch.outcome))
         account.turn_to(start)
         caps = self._overrides.power_caps(start)
-        return Circumstances(account.usage, caps, outlook.generation_kw)
+        return Circumstances(account.usage, caps, outlook.meters)
 
     def running_over(self, plan: Plan) -> bool:
         """At its present flow, a group takes its day's volume before the plan next changes."""
@@ -96,7 +96,7 @@ class RuleWatch:
             outcome.levels_m[0] - stretch.changes_m,
             outcome,
             outlook.prices_per_kwh[0],
-            {group: power_kw[0] for group, power_kw in outlook.generation_kw.items()},
+            outlook.meters,
             self._overrides.power_caps(stretch.start),
             stretch.period.held,
         )

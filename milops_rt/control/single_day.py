@@ -1,7 +1,7 @@
 """The day that `plan`, `init` and `check` plan: from the file's time zero and initial levels."""
 
 from dataclasses import replace
-from datetime import date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from milops_rt.site.file_patterns import FilePatterns
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Circumstances, Problem, horizon_steps
 from milops_rt.site.timeline import Minutes
-from milops_rt.tariffs.generation import OnSitePower
+from milops_rt.tariffs.other_power import OtherPower
 from milops_rt.tariffs.prices import Prices
 
 
@@ -24,11 +24,13 @@ def single_day_problem(site: Site, day: date | None = None) -> tuple[Problem, tu
     from their beginning on any day.
     """
     prices, path = Prices(site), site.config.demand.history
+    prices.fetch(datetime.now(UTC))
     history = load_demand(site, path) if path else None
     day = day or _day_with_prices(site, prices) or _day_after(site, history)
     if day != site.clock.first_day:
         site = replace(site, clock=replace(site.clock, first_day=day))
-        prices = Prices(site)
+        fetched, prices = prices, Prices(site)
+        prices.take_over(fetched)
     steps = horizon_steps(site, site.clock.time_zero, aligned=False)
     spans = [(step.start, step.duration_s) for step in steps]
     outlook = Forecaster(site, prices).outlook(steps[0].start, spans)
@@ -38,8 +40,7 @@ def single_day_problem(site: Site, day: date | None = None) -> tuple[Problem, tu
         site.initial_state,
         outlook.prices_per_kwh,
         demand_factors=outlook.demand_factors if learnt else None,
-        peak_price_per_kw=outlook.peak_price_per_kw,
-        circumstances=Circumstances(generation_kw=outlook.generation_kw),
+        circumstances=Circumstances(meters=outlook.meters),
     )
     problem = with_cover_floors(site, problem)
     return problem, (_demand_note(site, problem, history), *outlook.notes, *cautions(site))
@@ -73,7 +74,7 @@ def _day_after(site: Site, history: RecordedDemand | None) -> date:
 
 def _day_with_prices(site: Site, prices: Prices) -> date | None:
     """Today if the series of prices, or else of generation, holds it; else its first day."""
-    clock, coverage = site.clock, prices.coverage or OnSitePower(site).coverage
+    clock, coverage = site.clock, prices.coverage or OtherPower(site).coverage
     if coverage is None:
         return None
     first, last = coverage

@@ -10,6 +10,7 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.control.fallback import Inputs
+from milops_rt.control.older_states import circumstances_with_meters, forecasts_with_meters
 from milops_rt.errors import InputError
 from milops_rt.estimation.learning.state import Learned
 from milops_rt.estimation.state import Estimate, PumpPast
@@ -83,7 +84,7 @@ def read_state(site: Site, state: Mapping[str, Any]) -> Saved:
         memory, fits = from_json(ControllerState, state["memory"]), state["layout"] == layout(site)
         previous = _read_schedule(state["previous"]) if fits else None
         memory.ledger = memory.ledger if fits else None
-        return Saved(memory, previous, state["forecasts"])
+        return Saved(memory, previous, forecasts_with_meters(site, state))
     except (KeyError, TypeError, ValueError):
         raise InputError(
             "The stored state is not as milops-rt wrote it. Restore a backup, or empty the folder."
@@ -148,8 +149,6 @@ def _problem_json(problem: Problem) -> dict[str, Any]:
         "held": problem.held,
         "uncertainty": problem.uncertainty and asdict(problem.uncertainty),
         "histories": {pump: asdict(past) for pump, past in (problem.histories or {}).items()},
-        "peak_price_per_kw": problem.peak_price_per_kw,
-        "peak_so_far_kw": problem.peak_so_far_kw,
         "circumstances": to_json(Circumstances, problem.circumstances),
     }
     return dict(json.loads(json.dumps(fields), parse_constant=str))
@@ -170,7 +169,5 @@ def _read_problem(data: Mapping[str, Any]) -> Problem:
         held=from_json(tuple[Held, ...], data["held"]) if data.get("held") else None,
         uncertainty=from_json(Uncertainty | None, data.get("uncertainty")),
         histories={pump: from_json(PumpHistory, past) for pump, past in data["histories"].items()},
-        peak_price_per_kw=data["peak_price_per_kw"],
-        peak_so_far_kw=data["peak_so_far_kw"],
-        circumstances=from_json(Circumstances, data.get("circumstances", {})),
+        circumstances=from_json(Circumstances, circumstances_with_meters(data)),
     )

@@ -12,6 +12,7 @@ from milops_rt.control.alarms import Alarm, log_alarm_changes
 from milops_rt.control.timetable import Timetable
 from milops_rt.daemon.accountant import Accountant
 from milops_rt.daemon.components import Components, assemble
+from milops_rt.daemon.price_feeds import keep_fetching
 from milops_rt.daemon.service import ControlService
 from milops_rt.daemon.systemd import Notifier
 from milops_rt.errors import MilopsError
@@ -153,6 +154,7 @@ class Daemon:
                 self._keep_time(),
                 self._keep_flushing(),
                 self._accountant.run(),
+                keep_fetching(self._controller, self._clock),
                 self._report_to_supervisor(),
             )
         finally:

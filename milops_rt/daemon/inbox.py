@@ -24,7 +24,7 @@ from milops_rt.telemetry.readings import Reading
 from milops_rt.telemetry.source_clocks import SourceClocks
 from milops_rt.transports.channels import REQUESTS, Channel, Tag
 from milops_rt.transports.decoding.orders import ACTIONS, parse_order
-from milops_rt.transports.decoding.payloads import Rejected, check_size, decode
+from milops_rt.transports.decoding.payloads import Rejected, at_field, check_size, decode
 from milops_rt.transports.decoding.readings import in_si, parse_reading
 from milops_rt.transports.status import Answer, order_json
 from milops_rt.web.counters import Counters
@@ -196,6 +196,11 @@ class Inbox:
                 text = payload if isinstance(payload, bytes | str) else json.dumps(payload)
                 count = self._controller.receive_prices(text, self._clock.now())
                 return self._answer(channel, f"{count} prices")
+            if channel.kind == "peak":
+                entry = at_field(self._decoded(payload), channel.config.field)
+                done = self._controller.enter_peak(channel.subject, entry, self._clock.now())
+                self._journal.record("order", f"{channel.name}: {done}", user)
+                return self._answer(channel, done)
             return self._order(channel, payload, user)
         except Rejected as rejected:
             refusal = rejected
@@ -262,9 +267,9 @@ class Inbox:
             reason="unknown_tag",
             detail=detail,
         )
-        if topic.endswith("/override"):
+        if topic.endswith(("/override", "/peak")):
             time = local_time(self._controller.site, self._clock.now())
-            detail = "there is no such scheduled pump, tank, link, group or node"
+            detail = "there is no such scheduled pump, tank, link, group, node or meter"
             self._acknowledge(Answer(topic[:200], time, False, detail))
 
     def count(self, channel: Channel, rejected: Rejected | None, times: int = 1) -> None:

@@ -4,6 +4,7 @@ from datetime import datetime
 
 import numpy as np
 
+from milops_rt.arrays import Floats
 from milops_rt.estimation.levels import Levels
 from milops_rt.estimation.online_model import Stretch
 from milops_rt.estimation.state import Estimate, RunningTotals
@@ -12,6 +13,7 @@ from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Step
 from milops_rt.telemetry.checks import Telemetry
+from milops_rt.telemetry.readings import OF_METERS
 
 _SURPRISE, _NOISE_M = 3.0, 0.03
 
@@ -34,10 +36,7 @@ class ModelError:
         if (day := stretch.start.astimezone(self._site.clock.zone).date()) != estimate.day:
             estimate.day, estimate.cost_today = day, 0.0
         estimate.cost_today += drawn.energy_cost
-        if not np.isnan(stretch.commands[: len(self._site.pumps)]).any():  # else a guess
-            self._forecaster.observe_power(
-                stretch.start, stretch.end, float(drawn.energy_kwh.sum())
-            )
+        self._book_power(stretch, drawn)
         self._repeat_standing_demands(stretch)
         if ledger := estimate.ledger:
             added = stretch.outlook.demand_factors[0] * stretch.seconds
@@ -46,6 +45,27 @@ class ModelError:
             self._book_flows(ledger, stretch)
 
     def drawn(self, stretch: Stretch) -> Ledger:
+        step = Step(stretch.start, stretch.seconds, stretch.period.model_time_s)
+        prices, metered_kwh = stretch.outlook.prices_per_kwh, self._metered_kwh(stretch)
+        return Ledger.of([step], stretch.outcome, prices, metered_kwh)
+
+    def _book_power(self, stretch: Stretch, drawn: Ledger) -> None:
+        """Where the file's controls stood in for a pump's state, the model's power is a guess."""
+        site, pump_kwh = self._site, drawn.energy_kwh[0]
+        if np.isnan(stretch.commands[: len(site.pumps)]).any():
+            pump_kwh = self._metered_kwh(stretch)[0]
+        switches = [past.switched_at for past in self._estimate.pasts.values() if past.switched_at]
+        readings_kw: dict[tuple[str, str], float] = {}
+        for signal in OF_METERS:
+            for meter in self._telemetry.all_last(signal):
+                sample = self._telemetry.fresh(signal, meter, stretch.end)
+                since = switches if signal == "meter_power" else ()
+                if sample and all(time < min(sample.time, stretch.end) for time in since):
+                    readings_kw[signal, meter] = sample.value
+        others = stretch.outlook.meters
+        self._forecaster.observe_power(stretch.start, stretch.end, pump_kwh, others, readings_kw)
+
+    def _metered_kwh(self, stretch: Stretch) -> Floats:
         """A pump's meter counts if it has reported since the pump last switched."""
         metered_kwh = np.full(stretch.outcome.energy_kwh.shape, np.nan)
         for n, pump in enumerate(self._site.network.pumps):
@@ -54,8 +74,7 @@ class ModelError:
             switched_at = past and past.switched_at
             if power and not (switched_at and switched_at >= min(power.time, stretch.end)):
                 metered_kwh[0, n] = max(power.value, 0.0) * stretch.seconds / 3600
-        step = Step(stretch.start, stretch.seconds, stretch.period.model_time_s)
-        return Ledger.of([step], stretch.outcome, stretch.outlook.prices_per_kwh, metered_kwh)
+        return metered_kwh
 
     def is_surprising(self) -> bool:
         """A level has already strayed far further in this step than it usually does in all."""

@@ -16,10 +16,10 @@ from milops_rt.forecasting.demand.recorded import RecordedDemand, load_demand
 from milops_rt.limits.margins import LevelErrors
 from milops_rt.network.model import Network
 from milops_rt.site.file_patterns import FilePatterns
-from milops_rt.site.ledger import PeakMeter, Peaks
 from milops_rt.site.model import Site
+from milops_rt.site.problem import MeterOutlook
 from milops_rt.site.timeline import Minutes, Span
-from milops_rt.tariffs.generation import OnSitePower
+from milops_rt.tariffs.metering import Metering, SavedMeters
 from milops_rt.tariffs.prices import Prices
 
 STATE_VERSION = 1
@@ -35,21 +35,18 @@ class Outlook:
     """On the model's demand, for each zone and then the rest of the network."""
     margins_m: Floats
     """For each tank."""
-    peak_price_per_kw: float
-    peak_so_far_kw: float
     notes: tuple[str, ...]
     """What an operator should know about these figures, in sentences."""
     prices_filled: Bools
     """Some price in the span was not known, and came from the fill rule."""
-    generation_kw: dict[str, tuple[float, ...]] = field(default_factory=dict)
-    """For each group that has any."""
+    meters: dict[str, MeterOutlook] = field(default_factory=dict)
 
 
 @dataclass
 class _SavedForecasts:
     demand: SavedDemand
     margins: dict[str, Any]
-    peak: Peaks
+    meters: SavedMeters
     prices: dict[str, Any] = field(default_factory=dict)
     version: int = STATE_VERSION
 
@@ -60,12 +57,11 @@ class Forecaster:
     def __init__(self, site: Site, prices: Prices | None = None) -> None:
         self.site = site
         self.prices = prices or Prices(site)
-        self.generation = OnSitePower(site)
         self._lock = threading.Lock()
         self._demand = DemandForecast(site)
         self._balance = WaterBalance(site.network)
         self._margins = LevelErrors(site)
-        self._peak = PeakMeter(site)
+        self._metering = Metering(site)
         self._model: ModelDemand | None = None
         if site.config.demand.history:
             self._demand.imported = load_demand(site, site.config.demand.history)
@@ -81,8 +77,9 @@ class Forecaster:
     def outlook(self, now: datetime, spans: Sequence[Span]) -> Outlook:
         """What is expected over `spans`, from what was known at `now`."""
         prices = self.prices.known(now, spans)
-        generation_kw, generation_notes = self.generation.expected_kw(spans)
+        self._metering.refresh()  # outside the lock, which a reading must not wait for
         with self._lock:
+            meters, meter_notes = self._metering.outlook(spans)
             factors, error_m3s = self._expected_demand(now, spans)
             if self._model:
                 factors = factors * self._model.file_over_model(spans)
@@ -90,11 +87,9 @@ class Forecaster:
                 prices_per_kwh=prices.per_kwh,
                 demand_factors=factors,
                 margins_m=self._margins.margins_m(len(spans), error_m3s),
-                peak_price_per_kw=self.site.config.tariff.peak_price_per_kw,
-                peak_so_far_kw=self._peak.peak_kw(spans[0][0]),
-                notes=(*prices.notes, *generation_notes),
+                notes=(*prices.notes, *meter_notes),
                 prices_filled=prices.filled,
-                generation_kw=generation_kw,
+                meters=meters,
             )
 
     def observe_demand(self, zone: str, flow_m3s: float, time: datetime) -> None:
@@ -136,10 +131,30 @@ class Forecaster:
         with self._lock:
             return self._margins.step_error_m()
 
-    def observe_power(self, start: datetime, end: datetime, energy_kwh: float) -> None:
-        """What all pumps used over a past interval."""
+    def observe_power(
+        self,
+        start: datetime,
+        end: datetime,
+        pump_kwh: Floats,
+        others: Mapping[str, MeterOutlook],
+        readings_kw: Mapping[tuple[str, str], float],
+    ) -> None:
+        """As `Metering.observe`."""
         with self._lock:
-            self._peak.observe(start, end, energy_kwh)
+            self._metering.observe(start, end, pump_kwh, others, readings_kw)
+
+    def enter_peak(self, meter: str, entry: Any, now: datetime) -> str:
+        with self._lock:
+            return self._metering.enter(meter, entry, now)
+
+    def peaks_kw(self, now: datetime) -> dict[tuple[str, str], float]:
+        with self._lock:
+            return self._metering.peaks_kw(now)
+
+    def unseen_peaks(self) -> list[tuple[str, str]]:
+        """Each meter whose peaks so far are in doubt, and why. A replay's bill starts afresh."""
+        with self._lock:
+            return [] if self.prices.replay else list(self._metering.unseen.items())
 
     def receive_prices(self, payload: bytes | str, now: datetime) -> int:
         """Take an MQTT message of prices, and return how many it held."""
@@ -153,7 +168,7 @@ class Forecaster:
     def export_state(self) -> dict[str, Any]:
         """All that has been learnt, as JSON can hold it."""
         with self._lock:
-            parts = (self._demand.saved(), self._margins.export_state(), self._peak.seen)
+            parts = (self._demand.saved(), self._margins.export_state(), self._metering.saved)
             return dict(
                 to_json(_SavedForecasts, _SavedForecasts(*parts, self.prices.export_state()))
             )
@@ -170,7 +185,7 @@ class Forecaster:
             self._demand.restore(saved.demand)
             self.prices.restore_state(saved.prices)
             self._margins.restore_state(saved.margins)
-            self._peak.seen = saved.peak
+            self._metering.saved = saved.meters
 
     def _expected_demand(self, now: datetime, spans: Sequence[Span]) -> tuple[Floats, float]:
         return self._demand.factors(now, spans)

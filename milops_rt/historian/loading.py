@@ -34,7 +34,7 @@ Assigned = Mapping[TagKey, tuple[str, HistoryTagConfig]]
 def load_history(site: Site, *paths: Path) -> History:
     """Raises `UnconfirmedTags` if tags that are needed have names that only look right."""
     config, tags = site.config.history, ExportTags(site)
-    export = joined([_read(site, tags, path) for path in dict.fromkeys(paths)])
+    export = joined([read_tagged(site, tags, path) for path in dict.fromkeys(paths)])
     assigned = tags.assign(export.tags, export.source)
     notes = [*export.notes, *_check_tags(site, export, assigned)]
     averaged = config.rows in ("means_from", "means_until")
@@ -53,7 +53,7 @@ def load_history(site: Site, *paths: Path) -> History:
             f"Rows before {local:%Y-%m-%d %H:%M} are left out. That is when the first whole step "
             "with every level begins."
         )
-    samples = _in_si(site, export, tags, assigned, notes)
+    samples = in_si(site, export, tags, assigned, notes)
     history = from_samples(site, export.source, start, end, samples, averaged=averaged)
     idle: dict[TagKey, Floats] = {
         ("pump_status", pump): np.zeros(history.count) for pump in config.idle_pumps
@@ -61,7 +61,7 @@ def load_history(site: Site, *paths: Path) -> History:
     return replace(history, values={**idle, **history.values}, notes=tuple(notes))
 
 
-def _read(site: Site, tags: ExportTags, path: Path) -> Export:
+def read_tagged(site: Site, tags: ExportTags, path: Path) -> Export:
     """A tag that is just an ID is read too, since only its values can say what it is."""
     config, named = site.config.history, by_bare_id(site)
     return read_export(
@@ -173,7 +173,7 @@ def _is_too_sparse(steps_s: Ints) -> bool:
     return bool(usual_s > COMPRESSED_GAP_S or (usual_s > _MOST_SPACING_S and on_a_timer))
 
 
-def _in_si(
+def in_si(
     site: Site, export: Export, tags: ExportTags, assigned: Assigned, notes: list[str]
 ) -> Iterator[tuple[TagKey, Ints, Floats]]:
     """One tag at a time, without the values that it cannot physically have."""

@@ -14,7 +14,7 @@ from milops_rt.errors import InputError, suggest
 from milops_rt.files.units import flow_scale_m3s
 from milops_rt.network.units import FOOT_M
 from milops_rt.site.model import Site
-from milops_rt.telemetry.readings import Signal
+from milops_rt.telemetry.readings import POWERS, Signal
 from milops_rt.telemetry.tags import TAG_NAMES, TagKey, tag_keys, unit_of
 
 _LENGTHS_M = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": FOOT_M, "feet": FOOT_M, "in": FOOT_M / 12}
@@ -117,7 +117,7 @@ class ExportTags:
         if signal in ("demand", "pump_flow", "link_flow"):
             return flow_scale_m3s(unit)
         sizes = {"level": _LENGTHS_M, "reservoir_head": _LENGTHS_M, "pressure": _PRESSURES_M}
-        sizes |= {"pump_power": _POWERS_KW, "pump_speed": {"%": 0.01}}
+        sizes |= dict.fromkeys(POWERS, _POWERS_KW) | {"pump_speed": {"%": 0.01}}
         return sizes.get(signal, {}).get(unit)
 
     def _named(self, name: str) -> TagKey | None:

@@ -12,7 +12,7 @@ from milops_rt.limits.rulebook import Rulebook
 from milops_rt.limits.weights import LEVEL_TOLERANCE, PRESSURE_TOLERANCE, TOUCHING
 from milops_rt.network.model import DAY_S
 from milops_rt.network.outcome import Outcome
-from milops_rt.site.ledger import Ledger
+from milops_rt.site.ledger import Ledger, added_demand
 from milops_rt.site.model import CUT_OFF_M, PumpLimits, Site, cut_off_m
 from milops_rt.site.problem import Problem, PumpHistory, Step
 from milops_rt.site.schedule import Schedule
@@ -40,8 +40,8 @@ def judge(site: Site, schedule: Schedule, outcome: Outcome) -> Verdict:
     ]
     if not values_final_water(site, problem):
         breaches += final_breaches(site, problem.steps[-1], outcome.levels_m[-1])
-    ledger = Ledger.planned(problem, outcome)
-    cost = ledger.energy_cost + ledger.added_peak_cost(problem) + rules.charges(outcome)
+    cost = Ledger.planned(problem, outcome).energy_cost + rules.charges(outcome)
+    cost += sum(line.cost for line in added_demand(site, problem, outcome))
     return Verdict(outcome, cost, ranked(breaches), findings)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from milops_rt.arrays import Floats
+from milops_rt.limits.rules.demand_charge import startable
 from milops_rt.network.model import Tank
 from milops_rt.network.outcome import Outcome
 from milops_rt.network.simulator import Simulator
@@ -195,7 +196,11 @@ class Margins:
         falls_m, rises_m = _apart_m(site, usual, high), _apart_m(site, low, usual)
         free = np.ones(last.shape) if problem.forced is None else np.isnan(problem.forced)
         lifts_m = _USABLE * site.step_s * rises_m_s(site).mean(axis=0).clip(0)
-        low_m = _grown_m(site, one_step_m, falls_m, (free * (last == 0)) @ lifts_m)
+        spare = free * (last == 0)
+        spare[:, : len(site.pumps)] *= startable(
+            site, problem, usual.energy_kwh * HOUR_S / _PROBE_S
+        )
+        low_m = _grown_m(site, one_step_m, falls_m, spare @ lifts_m)
         high_m = _grown_m(site, one_step_m, rises_m, (free * (last > 0)) @ lifts_m)
         # The excess of demand that would use up one step's margins.
         areas_m2 = np.array([tank.mean_area_m2 for tank in site.network.tanks])

@@ -8,9 +8,18 @@ from milops_rt.arrays import Floats
 from milops_rt.limits.breaches import Finding
 from milops_rt.limits.rulebook import Rulebook
 from milops_rt.network.outcome import Held, Outcome, State
-from milops_rt.site.calendar import billing_period, licence_year, local_day
+from milops_rt.site.calendar import licence_year, local_day
 from milops_rt.site.model import Site
-from milops_rt.site.problem import Circumstances, GroupUse, PowerCap, Problem, Step, TankUse, Usage
+from milops_rt.site.problem import (
+    Circumstances,
+    GroupUse,
+    MeterOutlook,
+    PowerCap,
+    Problem,
+    Step,
+    TankUse,
+    Usage,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +31,7 @@ class Entry:
     outcome: Outcome
     """Of one period."""
     prices_per_kwh: Floats
-    generation_kw: Mapping[str, float]
+    meters: Mapping[str, MeterOutlook]
     power_caps: Sequence[PowerCap] = ()
     held: Held = ()
 
@@ -30,19 +39,18 @@ class Entry:
     def of(cls, problem: Problem, k: int, starts_m: Floats, outcome: Outcome) -> "Entry":
         """For one of a problem's steps."""
         known = problem.circumstances
-        generation_kw = {group: power_kw[k] for group, power_kw in known.generation_kw.items()}
-        given = (problem.prices_per_kwh[k], generation_kw, known.power_caps)
+        meters = {name: meter.in_step(k) for name, meter in known.meters.items()}
+        given = (problem.prices_per_kwh[k], meters, known.power_caps)
         return cls(problem.steps[k], starts_m, outcome, *given, problem.periods[k].held)
 
     def problem(self, usage: Usage) -> Problem:
-        generation_kw = {group: (power_kw,) for group, power_kw in self.generation_kw.items()}
         return Problem(
             (self.step,),
             State(self.starts_m),
             self.prices_per_kwh[None],
             histories={},
             held=(self.held,),
-            circumstances=Circumstances(usage, tuple(self.power_caps), generation_kw),
+            circumstances=Circumstances(usage, tuple(self.power_caps), self.meters),
         )
 
 
@@ -76,9 +84,6 @@ class RuleAccount:
             use.step_counted_s += seconds
             use.day_counted_s += seconds
             use.year_counted_s += seconds
-            use.step_kwh += float(outcome.energy_kwh[0, list(group.pumps)].sum())
-            use.step_kwh -= entry.generation_kw.get(group.name, 0.0) * seconds / 3600
-            use.peak_kw = max(use.peak_kw, use.step_kwh * 3600 / site.step_s)
         for n in self._swinging:
             first_m = float(entry.starts_m[n])
             tank = self.usage.tanks.setdefault(site.tanks[n].id, TankUse(first_m, first_m))
@@ -87,7 +92,7 @@ class RuleAccount:
             tank.counted_s += seconds
 
     def turn_to(self, moment: datetime) -> None:
-        """Start the totals of a new step, day, billing period or licence year afresh.
+        """Start the totals of a new step, day or licence year afresh.
 
         A clock that is set back starts nothing afresh, so no licence is given out twice.
         """
@@ -103,10 +108,8 @@ class RuleAccount:
         for name, use in usage.groups.items():
             follows = later_s == site.step_s and use.step_counted_s >= site.step_s / 2
             use.last_step_m3s = use.step_m3 / use.step_counted_s if follows else None
-            use.step_m3 = use.step_kwh = use.step_counted_s = 0.0
+            use.step_m3 = use.step_counted_s = 0.0
             if new_day:
                 use.day_m3 = use.day_counted_s = 0.0
-            if billing_period(site, moment) != billing_period(site, was):
-                use.peak_kw = 0.0
             if name in groups and moment >= licence_year(site, groups[name], was)[1]:
                 use.year_m3 = use.year_counted_s = 0.0

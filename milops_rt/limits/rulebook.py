@@ -66,8 +66,10 @@ class Rulebook:
         return totals
 
     def charges(self, outcome: Outcome) -> float:
-        """What water, demand charges and generation add to the cost."""
-        return self.penalties(outcome)[Rank.MONEY] if self.charged else 0.0
+        """What water, tiers of energy and generation add to the cost."""
+        billed = [p for p in self.terms if p.term.rank is Rank.MONEY and p.term.billed]
+        readings = self.readings(outcome) if billed else np.zeros((0, 0))
+        return float(sum(posed.term.penalty(readings[:, posed.columns]) for posed in billed))
 
     def findings(self, outcome: Outcome) -> list[Finding]:
         return [found for rule in self._rules for found in rule.findings(self._horizon, outcome)]

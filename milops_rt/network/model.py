@@ -107,6 +107,12 @@ class Pump(Link):
     price_per_kwh: float
     price_pattern: str | None
 
+    @property
+    def rated_kw(self) -> float:
+        """About what it draws, at a usual efficiency."""
+        lifted = max((flow_m3s * head_m for flow_m3s, head_m in self.head_curve), default=0.0)
+        return self.constant_power_kw or 9.81 / 0.75 * lifted
+
 
 @dataclass(frozen=True)
 class Valve(Link):

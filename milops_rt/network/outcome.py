@@ -35,7 +35,8 @@ class Setup:
     """The commanded valves whose command is a setting, in the file's units."""
     metered_links: tuple[str, ...] = ()
     capped_nodes: tuple[str, ...] = ()
-    """With either of these two, an outcome has a `Detail`."""
+    detailed: bool = False
+    """With any of these three, an outcome has a `Detail`."""
 
 
 @dataclass(frozen=True)

@@ -325,7 +325,7 @@ class Simulator:
             overridden = np.logical_or.reduceat(np.array(log.overridden, dtype=bool), first)
             broken |= overridden.any(axis=1)
         levels_m, detail = _finite(levels_m), None
-        if self._metered or self._capped:
+        if self._metered or self._capped or self.setup.detailed:
             metered = np.nan_to_num(log.flows).reshape(len(seconds), len(self._metered))
             capped = np.nan_to_num(log.highest).reshape(len(seconds), len(self._capped))
             highest_m = np.maximum.reduceat(capped, first) * units.pressure_m

@@ -20,7 +20,6 @@ from milops_rt.limits.rulebook import Rulebook
 from milops_rt.limits.weights import INSIDE, RANGE_M
 from milops_rt.network.outcome import Outcome
 from milops_rt.planning.closed_loop import WORTH, LiveTerms
-from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem
 from milops_rt.site.schedule import Schedule
@@ -157,10 +156,6 @@ class Objective:
                 site, schedule.steps, schedule.pieces, problem.histories, forced
             )
             yield "switching_limits", _STARTS, weights.EXTRA_START * len(broken)
-        if problem.peak_price_per_kw:
-            # With its unbalanced steps, or the search would take them for free pumping.
-            ledger = Ledger(problem.steps, outcome.energy_kwh, problem.prices_per_kwh)
-            yield "peak", Rank.MONEY, ledger.added_peak_cost(problem) / scale
         if self.start_prices.any():
             on = np.vstack([schedule.on_before(site), schedule.pieces > 0])[:, : len(site.pumps)]
             yield "starts", Rank.MONEY, float((on[1:] > on[:-1]).sum(axis=0) @ self.start_prices)

@@ -45,7 +45,7 @@ class Plan(Schedule):
     """What the optimiser expected at each step's end; `outcome` has EPANET's."""
     outcome: Outcome
     cost: float
-    """Energy and water, and any rise in peak charges, less what generation saves and earns."""
+    """Energy and water, and any rise in demand charges, less what generation saves and earns."""
     breaches: tuple[Breach, ...]
     """The most harmful first."""
     stats: PlanStats = PlanStats()

@@ -11,11 +11,13 @@ from milops_rt.limits.wording import (
 )
 from milops_rt.network.outcome import Switches
 from milops_rt.planning.plan import Plan
+from milops_rt.site.ledger import Ledger, added_demand, demand_costs
 from milops_rt.site.model import Site
 
 
 def plan_json(site: Site, plan: Plan) -> dict[str, Any]:
     stats, problem = plan.stats, plan.problem
+    demand = demand_costs(added_demand(site, problem, plan.outcome))
     starts = [step.start for step in problem.steps]
     steps = steps_json(site, starts, plan.commands, plan.predicted_levels_m, plan.switches)
     for k, step in enumerate(steps):
@@ -24,6 +26,8 @@ def plan_json(site: Site, plan: Plan) -> dict[str, Any]:
     return {
         "status": plan.status,
         "cost": round(plan.cost, 4),
+        "energy_cost": round(Ledger.planned(problem, plan.outcome).energy_cost, 4),
+        "demand_charges": {label: round(cost, 4) for label, cost in demand.items()},
         "energy_kwh": round(float(plan.outcome.energy_kwh.sum()), 3),
         "cover_hours": round(plan.cover_hours(site), 2),
         "breaches": [breach_json(site, breach) for breach in plan.breaches],

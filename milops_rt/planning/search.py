@@ -11,6 +11,7 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats
 from milops_rt.limits.breaches import Rank, rank_of, unsafe
 from milops_rt.limits.judging import judge
+from milops_rt.limits.rules.demand_charge import price_per_kw
 from milops_rt.network.outcome import Outcome, Switches
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.closed_loop import LiveTerms
@@ -22,7 +23,7 @@ from milops_rt.site.problem import Problem
 from milops_rt.site.schedule import Schedule
 from milops_rt.solvers.interface import Effort, Solution, Solver
 
-_BILLED = ("energy", "peak", "rules_money")
+_BILLED = ("energy", "rules_money")
 
 
 class OutOfTime(Exception):
@@ -91,7 +92,7 @@ class Search:
         self.forced = problem.all_forced(site)
         price = float(np.abs(problem.prices_per_kwh).sum()) / max(problem.prices_per_kwh.size, 1)
         self.cost_scale = (
-            simulators.typical_power_kw * (24 * price + problem.peak_price_per_kw) or 1.0
+            simulators.typical_power_kw * (24 * price + price_per_kw(site, problem)) or 1.0
         )
         """About a day's cost. Objectives are divided by it, so that any currency solves alike."""
         self.weigh(None)

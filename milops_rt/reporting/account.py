@@ -4,7 +4,7 @@ import csv
 import io
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, Literal
 
@@ -33,6 +33,9 @@ class AccountDay:
     lifting_cost: float = 0.0
     """Both without the controller. They value stored water."""
     note: str = ""
+    demand_costs: dict[str, float] = field(default_factory=dict)
+    other_demand_costs: dict[str, float] = field(default_factory=dict)
+    """The parts of each peak cost, which may be highest on different days."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,8 @@ class AccountLine:
     cost_with: float | None
     """Under the controller."""
     note: str
+    demand_cost: float = 0.0
+    """The part of `cost` that is demand charges."""
 
     @property
     def saving(self) -> float | None:
@@ -94,7 +99,10 @@ def line_json(line: AccountLine) -> dict[str, Any]:
         "saving_percent": line.saving_percent,
     }
     rounded = {name: None if value is None else round(value, 2) for name, value in figures.items()}
-    return {"period": line.period, "mode": line.mode, **rounded, "note": line.note}
+    parts = {"energy_cost": line.cost - line.demand_cost, "demand_cost": line.demand_cost}
+    return {"period": line.period, "mode": line.mode, **rounded, "note": line.note} | {
+        name: round(value, 2) for name, value in parts.items()
+    }
 
 
 def account_csv(days: Sequence[AccountDay]) -> str:
@@ -113,9 +121,9 @@ def _line(period: str, days: list[AccountDay], note: str, *, peak_share: float) 
     compared = [day for day in days if day.other_cost is not None]
     costs: list[float | None] = [None, None]
     if compared:
-        real = sum(day.cost for day in compared) + peak_share * max(d.peak_cost for d in compared)
+        real = sum(day.cost for day in compared) + peak_share * _month(compared)
         other = sum(day.other_cost or 0.0 for day in compared)
-        other += peak_share * max(day.other_peak_cost for day in compared)
+        other += peak_share * _month(compared, other=True)
         costs = [other, real] if days[0].mode == "control" else [real, other]
     energy_kwh = sum(day.energy_kwh for day in days)
     metered_kwh = sum(day.energy_kwh * day.metered_share for day in days)
@@ -123,10 +131,19 @@ def _line(period: str, days: list[AccountDay], note: str, *, peak_share: float) 
         period,
         days[0].mode,
         sum(day.hours for day in days) / 24,
-        sum(day.cost for day in days) + peak_share * max(day.peak_cost for day in days),
+        sum(day.cost for day in days) + peak_share * _month(days),
         energy_kwh,
         100 * metered_kwh / energy_kwh if energy_kwh else 0.0,
         costs[0],
         costs[1],
         note,
+        peak_share * _month(days),
     )
+
+
+def _month(days: list[AccountDay], *, other: bool = False) -> float:
+    """Each demand charge as on its own worst day. Older days have only their sum."""
+    parts = [day.other_demand_costs if other else day.demand_costs for day in days]
+    sums = [day.other_peak_cost if other else day.peak_cost for day in days]
+    labels = {label for part in parts for label in part}
+    return max(*sums, sum(max(part.get(label, 0.0) for part in parts) for label in labels))

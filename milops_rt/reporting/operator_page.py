@@ -48,6 +48,8 @@ _SIGNALS = {
     "link_flow": "Link flow",
     "link_status": "Link status",
     "reservoir_head": "Reservoir head",
+    "meter_power": "Meter power",
+    "meter_load": "Other load",
 }
 _NO_BROKER = "The broker is not connected: no readings arrive and no setpoints leave"
 _ORDERS = {
@@ -107,7 +109,11 @@ def render_page(
         tanks=[view.tank(n) for n in range(len(site.tanks))],
         model=model_view(site, overview.model),
         rules=rule_rows(
-            site, plan.findings if plan else (), overview.usage, overview.rule_findings
+            site,
+            plan.findings if plan else (),
+            overview.usage,
+            overview.rule_findings,
+            overview.peaks_kw,
         ),
         ages=view.ages(),
         max_age_s=site.config.control.max_age_s,

@@ -12,8 +12,10 @@ from milops_rt.limits.breaches import Breach, Finding
 from milops_rt.limits.rulebook import Rulebook
 from milops_rt.network.outcome import Period, Switches
 from milops_rt.planning.plan import Plan
-from milops_rt.site.ledger import Ledger
+from milops_rt.site.ledger import Ledger, added_demand, demand_costs
 from milops_rt.site.model import Site
+
+OTHER_COSTS = "Water, tiers and generation"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,8 @@ class Record:
     prices_per_kwh: Floats
     costs: Floats
     """Of each pump's energy."""
-    peak_cost: float
+    demand_costs: Mapping[str, float]
+    """Of each demand charge, as `meter/name`."""
     lowest_pressures: Mapping[str, tuple[float, datetime]]
     """For each watched node: metres, and when."""
     breaches: tuple[Breach, ...]
@@ -51,9 +54,13 @@ class Record:
     findings: tuple[Finding, ...] = ()
     """The nearest that it came to each site rule's limit."""
     rule_charges: float = 0.0
-    """What the site rules add to the cost, beyond any demand charge that `peak_cost` holds."""
+    """What water and tiers of energy add to the cost, less what generation saved and earned."""
     broken_s: Mapping[tuple[str, str], float] = field(default_factory=dict)
     """How long each limit was broken, by kind and subject, where that is known."""
+
+    @property
+    def peak_cost(self) -> float:
+        return float(sum(self.demand_costs.values()))
 
     @property
     def cost(self) -> float:
@@ -116,7 +123,7 @@ def plan_record(site: Site, plan: Plan) -> Record:
         energy_kwh=ledger.energy_kwh,
         prices_per_kwh=problem.prices_per_kwh,
         costs=ledger.costs,
-        peak_cost=ledger.added_peak_cost(problem),
+        demand_costs=demand_costs(added_demand(site, problem, outcome)),
         lowest_pressures={
             node: (float(column.min()), starts[int(column.argmin())])
             for node, column in zip(site.setup.watched_nodes, pressures_m.T, strict=True)

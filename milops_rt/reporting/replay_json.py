@@ -47,6 +47,8 @@ def _totals(site: Site, record: Record) -> dict[str, Any]:
     starts = zip(site.network.pumps, record.pump_starts.sum(axis=0), strict=True)
     return {
         "cost": round(record.cost, 4),
+        "energy_cost": round(float(record.costs.sum()), 4),
+        "demand_charges": {label: round(cost, 4) for label, cost in record.demand_costs.items()},
         "peak_cost": round(record.peak_cost, 4),
         "rule_charges": round(record.rule_charges, 4),
         "energy_kwh": round(float(record.energy_kwh.sum()), 3),

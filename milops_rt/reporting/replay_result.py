@@ -91,7 +91,7 @@ def caveats(site: Site, result: ReplayResult) -> list[str]:
         found.append(
             f"The baseline's cost lacks {_lasting(unsolved_s)} that EPANET could not solve."
         )
-    if tariff.hourly == PLACEHOLDER_PRICES and not (tariff.file or tariff.from_mqtt):
+    if tariff.hourly == PLACEHOLDER_PRICES and not tariff.follows_series:
         found.append("The tariff is still the placeholder from `init`, so this is not your saving.")
     if cut_short := sum(cycle.timed_out for cycle in cycles):
         found.append(

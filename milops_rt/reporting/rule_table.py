@@ -1,6 +1,6 @@
 """How near each site rule is to its limit, as rows for the page, the report and the terminal."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -31,8 +31,9 @@ def rule_rows(
     findings: Iterable[Finding],
     usage: Usage | None = None,
     present: Iterable[Finding] = (),
+    peaks_kw: Mapping[tuple[str, str], float] | None = None,
 ) -> list[RuleRow]:
-    """`findings` are a plan's or a replay's; `usage` and `present` are the plant's, now."""
+    """`findings` are a plan's or a replay's; the rest are the plant's, now."""
     now = {(found.kind, found.subject): found for found in present}
     planned = {(found.kind, found.subject): found for found in findings}
     rows = []
@@ -54,10 +55,12 @@ def rule_rows(
                 "" if so_far is None else amount(site, kind, so_far),
             )
         )
-    for group in site.groups if usage else ():
-        if usage and group.config.peak_price_per_kw and group.name in usage.groups:
-            peak, title = f"{usage.groups[group.name].peak_kw:.1f} kW", "Billing period's peak"
-            rows.append(RuleRow(f"Group {group.name}", title, "–", "–", None, None, "good", peak))
+    titles = {meter.name: meter.title[0].upper() + meter.title[1:] for meter in site.meters}
+    for (meter, charge), peak_kw in (peaks_kw or {}).items():
+        if charge and meter in titles:
+            title = "Billing period's peak" + f" ({charge})" * (charge != "peak")
+            peak = f"{peak_kw:.1f} kW"
+            rows.append(RuleRow(titles[meter], title, "–", "–", None, None, "good", peak))
     return sorted(rows, key=lambda row: row.place)
 
 

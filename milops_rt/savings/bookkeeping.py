@@ -66,8 +66,7 @@ def book(
         return booked
     with tempfile.TemporaryDirectory(prefix="milops-") as scratch:
         try:
-            if site.config.tariff.file or site.config.tariff.from_mqtt:
-                site = with_recorded_prices(site, folder, Path(scratch), (start - _DAY, end))
+            site = with_recorded_prices(site, folder, Path(scratch), (start - _DAY, end))
             retraced = retrace(site, history, progress)
         except InputError as error:  # no plan was made, or a pump's price file has gone
             log.warning("day_not_booked", day=day.isoformat(), detail=str(error))
@@ -95,6 +94,7 @@ def _entry(site: Site, day: date, advisory: bool, retraced: Retraced) -> Account
         energy_kwh=float(record.energy_kwh.sum()),
         metered_share=retraced.metered_share,
         peak_cost=record.peak_cost,
+        demand_costs=dict(record.demand_costs),
     )
 
 
@@ -139,7 +139,12 @@ def _compared(
     price = sum(day.lifting_cost for day in recent) / volume_m3 if volume_m3 > 0 else 0.0
     short_m3 = stored_m3(site, real) - stored_m3(site, other)
     cost = other.cost - other.peak_cost + short_m3 * max(price, 0.0)
-    return replace(entry, other_cost=cost, other_peak_cost=other.peak_cost)
+    return replace(
+        entry,
+        other_cost=cost,
+        other_peak_cost=other.peak_cost,
+        other_demand_costs=dict(other.demand_costs),
+    )
 
 
 def _midnight(site: Site, day: date) -> datetime:

@@ -18,10 +18,10 @@ from milops_rt.limits.rules.catalogue import rules_of
 from milops_rt.limits.wording import WORDINGS
 from milops_rt.network.outcome import Outcome, Switch, Switches
 from milops_rt.reporting.record import Record
-from milops_rt.site.ledger import Ledger
+from milops_rt.site.ledger import Ledger, MeterUse, Register, demand_costs
 from milops_rt.site.model import Site
-from milops_rt.site.problem import Step, Usage
-from milops_rt.tariffs.generation import OnSitePower
+from milops_rt.site.problem import MeterOutlook, Step, Usage
+from milops_rt.tariffs.other_power import OtherPower
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,6 @@ class _RuleTotals:
     nearest: dict[str, Finding] = field(default_factory=dict)
     charges: float = 0.0
     """Water, less what generation saved and earned."""
-    peak_cost: float = 0.0
 
 
 @dataclass
@@ -85,6 +84,7 @@ class Logged:
     commands: list[tuple[datetime, list[float]]] = field(default_factory=list)
     """At each step's start and each change, where links may switch between steps."""
     rules: _RuleTotals = field(default_factory=_RuleTotals)
+    meters: dict[str, MeterUse] = field(default_factory=dict)
 
     @model_validator(mode="before")
     @classmethod
@@ -104,11 +104,7 @@ class Logged:
 
 class Logbook:
     def __init__(self, site: Site, initial_levels_m: Floats) -> None:
-        self._site, self._generation, self._has_rules = (
-            site,
-            OnSitePower(site),
-            bool(rules_of(site)),
-        )
+        self._site, self._other, self._has_rules = site, OtherPower(site), bool(rules_of(site))
         pumps, tanks, nodes = len(site.network.pumps), len(site.tanks), len(site.floors_m)
         widths = dict.fromkeys(_ADD_UP, pumps) | {"duration_s": 1, "demand_m3": 1}
         widths |= {name: tanks for name in _ADD_UP if name.endswith("levels_m")}
@@ -123,8 +119,9 @@ class Logbook:
         site, logged, start = self._site, self.logged, tick.step.start
         ledger = Ledger.of([tick.step], tick.outcome, tick.prices_per_kwh[None], metered_kwh)
         entries = self._entries(tick, ledger)
+        others = self._meter(tick.step, ledger.energy_kwh[0])
         if self._has_rules and not tick.outcome.failed[0]:
-            self._apply_rules(tick, ledger)
+            self._apply_rules(tick, ledger, others)
         if logged.starts and site.step_start(start) <= logged.starts[-1]:
             row = logged.rows[-1]
             for name, columns in self._columns.items():
@@ -152,10 +149,7 @@ class Logbook:
         commands, switches = self._with_switches(commands)
         findings = tuple(logged.rules.nearest.values())
         ruled = [finding.breach() for finding in findings if finding.broken]
-        steps = [
-            Step(t, round(s), 0) for t, s in zip(starts, durations_s[:, 0].tolist(), strict=True)
-        ]
-        ledger = Ledger(steps, sums["energy_kwh"], sums["price_seconds"] / durations_s)
+        demand, tier_cost = self._billed()
         return Record(
             starts=starts,
             durations_s=durations_s[:, 0],
@@ -170,16 +164,16 @@ class Logbook:
             speeds=speeds,
             pump_starts=sums["pump_starts"],
             pumped_m3=sums["pumped_m3"],
-            energy_kwh=ledger.energy_kwh,
-            prices_per_kwh=ledger.prices_per_kwh,
+            energy_kwh=sums["energy_kwh"],
+            prices_per_kwh=sums["price_seconds"] / durations_s,
             costs=sums["costs"],
-            peak_cost=ledger.peak_cost(site) + logged.rules.peak_cost,
+            demand_costs=demand,
             lowest_pressures={
                 n: (float(m), starts[int(k)]) for n, m, k in lowest if np.isfinite(m)
             },
             breaches=ranked([*logged.broken.values(), *self._switching_breaches(), *ruled]),
             findings=findings,
-            rule_charges=logged.rules.charges,
+            rule_charges=logged.rules.charges + tier_cost,
             broken_s={key.partition(" ")[::2]: s for key, s in logged.broken_s.items()},
         )
 
@@ -204,21 +198,15 @@ class Logbook:
             "costs": ledger.costs[0],
         }
 
-    def _apply_rules(self, tick: Tick, ledger: Ledger) -> None:
+    def _apply_rules(self, tick: Tick, ledger: Ledger, others: Mapping[str, MeterOutlook]) -> None:
         """Counted apart from the controller, from the plant's true flows and powers."""
         step, rows, totals = tick.step, self.logged.rows, self.logged.rules
         starts_m = rows[-1][self._columns["levels_m"]] if rows else self.logged.initial_levels_m
-        expected, _ = self._generation.expected_kw([(step.start, step.duration_s)])
-        generation_kw = {group: power_kw for group, (power_kw,) in expected.items()}
-        account = RuleAccount(self._site, totals.usage)
-        account.turn_to(step.start)
-        peaks_before, drawn = self._groups_peak_cost(), _as_drawn(tick.outcome, ledger.energy_kwh)
-        findings, charge = account.book(
-            Entry(step, starts_m, drawn, tick.prices_per_kwh, generation_kw)
+        drawn = _as_drawn(tick.outcome, ledger.energy_kwh)
+        findings, charge = RuleAccount(self._site, totals.usage).book(
+            Entry(step, starts_m, drawn, tick.prices_per_kwh, others)
         )
-        rise = self._groups_peak_cost() - peaks_before
-        totals.peak_cost += rise
-        totals.charges += charge - rise
+        totals.charges += charge
         for found in findings:
             # Of the nodes that stay under their ceilings, the nearest stands for all.
             subject = "" if found.kind == "max_pressure" and not found.broken else found.subject
@@ -229,10 +217,36 @@ class Logbook:
             if _excess(found) > _excess(known):
                 totals.nearest[key] = replace(found, time=known.time) if known.broken else found
 
-    def _groups_peak_cost(self) -> float:
-        uses = self.logged.rules.usage.groups
-        groups = (group for group in self._site.groups if group.name in uses)
-        return sum(group.config.peak_price_per_kw * uses[group.name].peak_kw for group in groups)
+    def _registers(self) -> list[Register]:
+        """Progress from before meters kept their own totals has them counted from its steps."""
+        site, logged = self._site, self.logged
+        uses, meters = logged.meters, [meter for meter in site.meters if not meter.is_plain]
+        is_new = not uses
+        registers = [Register(site, m, uses.setdefault(m.name, MeterUse())) for m in meters]
+        for start, row in zip(logged.starts, logged.rows, strict=True) if is_new and uses else ():
+            step = Step(start, round(row[self._columns["duration_s"]][0]), 0)
+            self._meter(step, row[self._columns["energy_kwh"]])
+        return registers
+
+    def _meter(self, step: Step, energy_kwh: Floats) -> Mapping[str, MeterOutlook]:
+        """Count a stretch at each meter, and return what else was behind it."""
+        others, _ = self._other.expected([(step.start, step.duration_s)])
+        for register in self._registers():
+            other_kw = others.get(register.meter.name, MeterOutlook()).other_kw(1)
+            net_kwh = (
+                energy_kwh[list(register.meter.pumps)].sum() + other_kw * step.duration_s / 3600
+            )
+            register.observe(np.array([step.start.timestamp(), step.end.timestamp()]), net_kwh)
+        return others
+
+    def _billed(self) -> tuple[dict[str, float], float]:
+        """Every billing period's demand charges in full, and its tiers by the share that ran."""
+        demand, tiers = dict[str, float](), 0.0
+        for register in self._registers():
+            periods, with_tax = register.use.periods, register.meter.with_tax
+            demand |= demand_costs((line for p in periods for line in register.lines(p)), with_tax)
+            tiers += with_tax * sum(register.tier_cost(p, prorated=True) for p in periods)
+        return demand, tiers
 
     def _note_pressures(self, outcome: Outcome) -> None:
         lower = (outcome.lowest_pressures_m[0] < self.logged.lowest_m) & ~outcome.failed[0]

@@ -14,10 +14,22 @@ from milops_rt.arrays import Floats
 from milops_rt.errors import InputError
 from milops_rt.forecasting.demand.recorded import RecordedDemand
 from milops_rt.limits.wording import local_time
+from milops_rt.site.meters import Meter
 from milops_rt.site.model import Site
 from milops_rt.store import history
 from milops_rt.store.folder import state_dir
 from milops_rt.telemetry.readings import Reading
+
+_AS_WRITTEN: dict[str, object] = {
+    **dict.fromkeys(("column", "feed", "stamps", "time_format")),
+    **{
+        "unit": "kWh",
+        "decimal_mark": ".",
+        "surcharge_per_kwh": 0.0,
+        "fees": (),
+        "from_mqtt": False,
+    },
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +62,7 @@ class Stored:
 @contextmanager
 def open_stored(site: Site, *, with_prices: bool = True) -> Iterator[Stored]:
     """Only reads, so the daemon may be running."""
-    folder, tariff = state_dir(site.config), site.config.tariff
+    folder = state_dir(site.config)
     levels = defaultdict(list)
     for reading in history.recorded_readings(folder, "level"):
         levels[reading.subject].append(reading)
@@ -64,7 +76,7 @@ def open_stored(site: Site, *, with_prices: bool = True) -> Iterator[Stored]:
         site, [(reading.subject, reading.time, reading.value) for reading in flows if reading.time]
     )
     with tempfile.TemporaryDirectory(prefix="milops-") as scratch:
-        if with_prices and (tariff.file or tariff.from_mqtt):
+        if with_prices:
             site = with_recorded_prices(site, folder, Path(scratch))
         yield Stored(site, demand, {tank.id: levels[tank.id] for tank in site.tanks})
 
@@ -73,21 +85,33 @@ def with_recorded_prices(
     site: Site, folder: Path, scratch: Path, between: tuple[datetime, datetime] | None = None
 ) -> Site:
     """They go through a price file, so that the replay hides them until their publication."""
-    tariff, pumps = site.config.tariff, site.network.pumps
-    column = next((n for n, pump in enumerate(pumps) if pump.id not in tariff.pumps), None)
-    if column is None:
-        return site
+    tariff, meters = site.config.tariff, dict(site.config.meters)
+    for n, meter in enumerate(site.meters):
+        if meter.priced and meter.config.follows_series and not meter.is_submeter:
+            path = scratch / f"recorded-prices-{n}.csv"
+            path.write_text(_recorded_prices(site, meter, folder, between), encoding="utf-8")
+            if meter.name in meters:
+                meters[meter.name] = meters[meter.name].model_copy(
+                    update=_AS_WRITTEN | {"file": path}
+                )
+            else:
+                tariff = tariff.model_copy(update=_AS_WRITTEN | {"file": path})
+    return replace(site, config=site.config.model_copy(update={"tariff": tariff, "meters": meters}))
+
+
+def _recorded_prices(
+    site: Site, meter: Meter, folder: Path, between: tuple[datetime, datetime] | None
+) -> str:
+    """With their fees, and before tax."""
     by_step: dict[datetime, float] = {}
     for step, prices in history.recorded_prices(folder, between):
-        if len(prices) == len(pumps):
-            by_step.setdefault(site.step_start(step.start), float(prices[column]))
+        if len(prices) == len(site.network.pumps):
+            by_step.setdefault(
+                site.step_start(step.start), prices[meter.priced[0]] / meter.with_tax
+            )
     if len(by_step) < 2:
         raise InputError(
             f"{folder}: too few plans are recorded to take prices from. Give --prices."
         )
     rows = (f"{start.isoformat()},{price:.8f}\n" for start, price in sorted(by_step.items()))
-    path = scratch / "recorded-prices.csv"
-    path.write_text("start,price per kWh\n" + "".join(rows), encoding="utf-8")
-    as_written = {"column": None, "unit": "kWh", "decimal_mark": ".", "surcharge_per_kwh": 0.0}
-    tariff = tariff.model_copy(update={"file": path, "from_mqtt": False, **as_written})
-    return replace(site, config=site.config.model_copy(update={"tariff": tariff}))
+    return "start,price per kWh\n" + "".join(rows)

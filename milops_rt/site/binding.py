@@ -16,6 +16,7 @@ from milops_rt.network.outcome import Setup
 from milops_rt.network.reading import read_network
 from milops_rt.site.equal_pumps import group_equal_pumps
 from milops_rt.site.groups import Group
+from milops_rt.site.meters import SITE, Meter, meters_of
 from milops_rt.site.model import CUT_OFF_M, PumpLimits, Site, TankLimits, Zone
 from milops_rt.site.pump_range import flow_range, own_flows_m3s
 
@@ -65,6 +66,7 @@ class _Binder:
         links, groups = tuple(dict.fromkeys([*self.links(), *settings])), self.groups()
         ceilings = self.pressure_ceilings(floors)
         self.check_tanks()
+        self.check_meters()
         if not pumps and not links:
             raise InputError(
                 f"{self.source}: there is nothing to schedule. {network.source} needs a pump "
@@ -81,6 +83,7 @@ class _Binder:
             regulated=frozenset(settings),
             metered_links=self.metered_links(),
             capped_nodes=tuple(ceilings),
+            detailed=not all(meter.is_plain for meter in meters_of(config, network)),
         )
         return Site(
             source=self.source,
@@ -223,17 +226,8 @@ class _Binder:
 
     def groups(self) -> tuple[Group, ...]:
         groups, metered = self.config.groups, self.metered_links()
-        supplied: dict[str, str] = {}
         for name, group in groups.items():
             self._check_group(name, group)
-            for link in group.links if group.generation else ():
-                other = supplied.setdefault(link, name)
-                if other != name and isinstance(self.network.links[link], Pump):
-                    raise self.refuse(
-                        ("groups", name, "generation"),
-                        f"pump {link!r} also draws on the generation of group {other!r}. "
-                        "Add the two files up, and keep one group.",
-                    )
         return tuple(Group.of(name, group, self.network, metered) for name, group in groups.items())
 
     def valve_settings(self) -> dict[str, tuple[float, float]]:
@@ -284,6 +278,38 @@ class _Binder:
                         f"{level:g} is out of range. Give from 0 to "
                         f"{most_m / units.length_m:g} {units.length}.",
                     )
+
+    def check_meters(self) -> None:
+        config, pumps = self.config, [pump.id for pump in self.network.pumps]
+        owners = {pump: dotted(("tariff", "pumps", pump)) for pump in config.tariff.pumps}
+        for pump, rate in config.tariff.pumps.items():
+            key = ("tariff", "pumps", pump)
+            self.require(key, pump, "pump", pumps)
+            if not (rate.file or rate.is_fixed):
+                raise self.refuse(key, "give a price, hourly, bands or file.")
+        for name, own in config.meters.items():
+            key = ("meters", name, "pumps")
+            if name in (SITE, "") or name.startswith(("group ", "pump ")):
+                raise self.refuse(key[:2], "that name is taken. Use another.")
+            for pump in own.pumps:
+                self.require(key, pump, "pump", pumps)
+                if (owner := owners.setdefault(pump, dotted(key))) != dotted(key):
+                    raise self.refuse(key, f"pump {pump!r} is in {owner} too. Keep it in one.")
+        supplied: dict[int, Meter] = {}
+        for meter in meters_of(config, self.network):
+            for n in meter.pumps if meter.config.generation else ():
+                if (other := supplied.setdefault(n, meter)) is not meter:
+                    kind, _, name = other.title.partition(" ")
+                    raise InputError(
+                        f"{self.source}: {meter.key}.generation: pump {pumps[n]!r} also draws on "
+                        f"the generation of {kind} {name!r}. Add the two files up, and keep one."
+                    )
+            holidays = config.holidays.country or config.holidays.extra
+            if not holidays and any("holidays" in window.days for window in meter.windows):
+                raise InputError(
+                    f"{self.source}: {meter.key}: a band or window is for holidays, but none are "
+                    "known. Set holidays.country."
+                )
 
     def _check_group(self, name: str, group: GroupConfig) -> None:
         for link in group.links:

@@ -7,6 +7,7 @@ from milops_rt.config.schema import EVERY
 from milops_rt.config.section import Section
 from milops_rt.config.tariffs import RateConfig
 from milops_rt.network.corrections import power_warning
+from milops_rt.site.meters import SITE
 from milops_rt.site.model import Site
 
 _OF_A_SCHEDULE = (
@@ -40,22 +41,26 @@ def mode_caution(site: Site) -> str | None:
 
 
 def _tariff(site: Site) -> Iterator[str]:
-    tariff = site.config.tariff
-    yield from _rate(["tariff"], tariff, tariff.from_mqtt)
+    tariff, submeters = site.config.tariff, [meter for meter in site.meters if meter.is_submeter]
     for pump, rate in tariff.pumps.items():
-        yield from _rate(["tariff", "pumps", pump], rate, from_mqtt=False)
-    if not any(rate.file for rate in (tariff, *tariff.pumps.values())):
-        yield from _idle(["tariff"], tariff, _OF_A_PRICE_FILE, "there is no price file")
-    if not tariff.peak_price_per_kw:
-        yield from _idle(["tariff"], tariff, ["billing_day"], "there is no peak_price_per_kw")
+        yield from _rate(["tariff", "pumps", pump], rate, bool(rate.file), bool(rate.file))
+    for meter in (meter for meter in site.meters if not meter.is_submeter):
+        config, table = meter.config, ["tariff"] if meter.name == SITE else ["meters", meter.name]
+        served = [own.config for own in (meter, *(submeters if meter.name == SITE else ()))]
+        yield from _rate(table, config, bool(config.file or config.feed), config.follows_series)
+        if not any(c.file or c.feed or c.generation or c.other_load or c.history for c in served):
+            yield from _idle(table, config, _OF_A_PRICE_FILE, "there is no price file")
+        if not any(c.peak_price_per_kw or c.demand_charges or c.energy_tiers for c in served):
+            keys = ["metering_minutes", "history", *["billing_day"] * (not config.fixed_per_month)]
+            yield from _idle(table, config, keys, "there is no demand charge")
 
 
-def _rate(table: list[str], rate: RateConfig, from_mqtt: bool) -> Iterator[str]:
+def _rate(table: list[str], rate: RateConfig, has_table: bool, has_series: bool) -> Iterator[str]:
     if rate.hourly:
         yield from _idle(table, rate, ["price"], "`hourly` gives a price for every hour")
-    if not rate.file:
+    if not has_table:
         yield from _idle(table, rate, ["column"], "there is no price file")
-    if not rate.file and not from_mqtt:
+    if not has_series:
         reason = "it applies to prices from a file or the broker, and not to a fixed tariff"
         yield from _idle(table, rate, ["unit", "surcharge_per_kwh"], reason)
 

@@ -48,7 +48,9 @@ def group_equal_pumps(
             if all(swappable(group, pump.id, other.id) for group in config.groups.values())
         )
         given = config.pump(pump.id)
-        groups[machine, replace(limits, id=""), given.power_kw, given.flow, ends, role].append(n)
+        meter = next((name for name, m in config.meters.items() if pump.id in m.pumps), None)
+        supply = given.power_kw, meter, config.tariff.pumps.get(pump.id)
+        groups[machine, replace(limits, id=""), supply, given.flow, ends, role].append(n)
     return tuple(map(tuple, groups.values()))
 
 

@@ -4,9 +4,7 @@ from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
 from milops_rt.config.rules import GroupConfig
-from milops_rt.network.model import Network, Pump
-
-_KW_PER_M3S_AND_M = 9.81 / 0.75  # at a usual efficiency
+from milops_rt.network.model import Network
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,7 @@ class Group:
     ) -> "Group":
         pumps = {n: pump for n, pump in enumerate(network.pumps) if pump.id in config.links}
         links = tuple(n for n, link in enumerate(metered) if link in config.links)
-        pump_kw = sum(map(_rated_kw, pumps.values())) / max(len(pumps), 1)
+        pump_kw = sum(pump.rated_kw for pump in pumps.values()) / max(len(pumps), 1)
         return cls(name, config, links, tuple(pumps), max(pump_kw, 1.0))
 
     def surely_allows(self, on: Set[str], pumps: Set[str]) -> bool:
@@ -50,8 +48,3 @@ def swappable(config: GroupConfig, a: str, b: str) -> bool:
         == {frozenset(swap.get(link, link) for link in links) for links in sets}
         for sets in (config.allowed or (), config.never_together)
     )
-
-
-def _rated_kw(pump: Pump) -> float:
-    lifted = max((flow_m3s * head_m for flow_m3s, head_m in pump.head_curve), default=0.0)
-    return pump.constant_power_kw or _KW_PER_M3S_AND_M * lifted

@@ -13,6 +13,7 @@ from milops_rt.network.clock import ModelClock
 from milops_rt.network.model import Network
 from milops_rt.network.outcome import Outcome, Setup, State
 from milops_rt.site.groups import Group
+from milops_rt.site.meters import Meter, meters_of
 from milops_rt.site.pump_range import FlowRange
 
 CUT_OFF_M = -100.0
@@ -116,6 +117,11 @@ class Site:
     @property
     def initial_state(self) -> State:
         return State(np.array([tank.initial_level_m for tank in self.network.tanks]))
+
+    @cached_property
+    def meters(self) -> tuple[Meter, ...]:
+        """The site's own comes first."""
+        return tuple(meters_of(self.config, self.network))
 
     @cached_property
     def pump_columns(self) -> Ints:

@@ -23,7 +23,6 @@ class GroupUse:
     """A group's running totals. Each `counted_s` says how much of the period they cover."""
 
     step_m3: float = 0.0
-    step_kwh: float = 0.0
     step_counted_s: float = 0.0
     day_m3: float = 0.0
     day_counted_s: float = 0.0
@@ -31,8 +30,6 @@ class GroupUse:
     year_counted_s: float = 0.0
     last_step_m3s: float | None = None
     """The mean flow of the step before this one."""
-    peak_kw: float = 0.0
-    """In this billing period."""
 
 
 @dataclass
@@ -91,16 +88,48 @@ def mean_draws(draws: Iterable[Draw], start: datetime, end: datetime) -> Draws:
 
 
 @dataclass(frozen=True)
+class MeterOutlook:
+    """What is known of a meter besides its pumps. Tuples are by step, or empty for none."""
+
+    generation_kw: tuple[float, ...] = ()
+    load_kw: tuple[float, ...] = ()
+    tier_per_kwh: tuple[float, ...] = ()
+    """What the tier of energy in which the billing period will end adds to the price."""
+    tier_per_kw: float = 0.0
+    """And what a higher peak costs by putting that tier off."""
+    paid_kw: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    """By demand charge: what is billed in any case, in this billing period and in the next."""
+    interval_kwh: Mapping[int, float] = field(default_factory=dict)
+    """By length of metering interval: what the present one has taken so far."""
+    seen_s: float = 0.0
+    """For how much of this billing period `paid_kw` answers."""
+
+    def paid(self, charge: str) -> tuple[float, ...]:
+        return self.paid_kw.get(charge, (0.0, 0.0))
+
+    def other_kw(self, steps: int) -> Floats:
+        """The other load, less generation."""
+        return np.zeros(steps) + (self.load_kw or 0.0) - (self.generation_kw or 0.0)
+
+    def in_step(self, k: int) -> "MeterOutlook":
+        by_step = self.generation_kw, self.load_kw, self.tier_per_kwh
+        generation_kw, load_kw, tier_per_kwh = (values[k : k + 1] for values in by_step)
+        return MeterOutlook(generation_kw, load_kw, tier_per_kwh, paid_kw=self.paid_kw)
+
+
+@dataclass(frozen=True)
 class Circumstances:
     usage: Usage = field(default_factory=Usage)
     """At the problem's start."""
     power_caps: tuple[PowerCap, ...] = ()
-    generation_kw: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
-    """By group and step."""
+    meters: Mapping[str, MeterOutlook] = field(default_factory=dict)
     cover_m: tuple[tuple[float, ...], ...] = ()
     """By step and tank: the level at its end that the hours of cover need, or −∞."""
     level_floors: tuple[LevelFloor, ...] = ()
     draws: tuple[Draw, ...] = ()
+
+    def meter(self, name: str) -> MeterOutlook:
+        return self.meters.get(name) or MeterOutlook()
 
     def use(self, group: str) -> GroupUse:
         return self.usage.groups.get(group) or GroupUse()
@@ -156,9 +185,6 @@ class Problem:
     """For each commanded link: NaN if free, 0 if it must be off, 1 if it must be on."""
     histories: Mapping[str, PumpHistory] | None = None
     """By scheduled pump. None counts starts and run times as if the horizon repeats."""
-    peak_price_per_kw: float = 0.0
-    """Charged on the highest mean power of any step, beyond `peak_so_far_kw`."""
-    peak_so_far_kw: float = 0.0
     reserves_m: Floats | None = None
     """For each tank: added to its margins, at the bottom of the band alone."""
     held: tuple[Held, ...] | None = None

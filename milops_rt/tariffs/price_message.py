@@ -11,6 +11,7 @@ from milops_rt.errors import InputError
 from milops_rt.files.numbers import parse_number
 from milops_rt.files.units import price_scale
 from milops_rt.site.timeline import DAY_S, HOUR_S, Series
+from milops_rt.tariffs.price_table import PublishedPrices
 
 LIMIT_BYTES = 1_000_000
 REACH_DAYS = 35
@@ -18,8 +19,8 @@ _MOST_PER_KWH = 1e6
 _FORM = 'Send JSON such as [{"start": "2024-05-09T13:00+02:00", "price": 0.12}, ...].'
 
 
-def parse_prices(payload: bytes | str, now: datetime, unit: str | None) -> Series:
-    """Per kWh. `unit` is that of a message that names none."""
+def parse_prices(payload: bytes | str, now: datetime, unit: str | None) -> PublishedPrices:
+    """`unit` is that of a message that names none."""
     message = _decode(payload)
     scale = price_scale(str(message.get("unit") or unit or "kWh"))
     if scale is None:
@@ -33,10 +34,11 @@ def parse_prices(payload: bytes | str, now: datetime, unit: str | None) -> Serie
             raise _refuse("a list of bare prices needs `start` and `step_minutes`.")
         first_s = _time_s(message.get("start"))
         entries = [{"start": first_s + n * step * 60, "price": p} for n, p in enumerate(entries)]
-    series = _series(entries, step)
+    series = series_of(entries, step)
     if np.abs(series.starts_s - now.timestamp()).max(initial=0) > REACH_DAYS * DAY_S:
         raise _refuse(f"a time is over {REACH_DAYS} days from now. Check the sender's clock.")
-    return Series.without_gaps(series.starts_s, series.ends_s, series.values * scale)
+    series = Series.without_gaps(series.starts_s, series.ends_s, series.values * scale)
+    return PublishedPrices(series, bool(message.get("unit") or unit))
 
 
 def _refuse(problem: str) -> InputError:
@@ -57,7 +59,7 @@ def _decode(payload: bytes | str) -> dict[str, Any]:
     return dict(message)
 
 
-def _series(entries: list[dict[str, Any]], step_minutes: int | None) -> Series:
+def series_of(entries: list[dict[str, Any]], step_minutes: int | None = None) -> Series:
     by_start = {_time_s(entry.get("start")): entry for entry in entries}
     if len(by_start) < len(entries):
         raise _refuse("two prices have the same `start`.")

@@ -1,4 +1,4 @@
-"""Each pump's price of electricity."""
+"""Each pump's price of electricity, with fees and tax."""
 
 import threading
 from collections.abc import Sequence
@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
-from milops_rt.config.loading import dotted
-from milops_rt.errors import InputError, suggest
+from milops_rt.errors import InputError
 from milops_rt.site.file_patterns import FilePatterns
+from milops_rt.site.meters import SITE, Meter
 from milops_rt.site.model import Site
 from milops_rt.site.timeline import Minutes, Span
 from milops_rt.tariffs import time_of_use
+from milops_rt.tariffs.feed import Feed, fetch_now
 from milops_rt.tariffs.price_message import parse_prices
+from milops_rt.tariffs.price_table import PublishedPrices
 from milops_rt.tariffs.rate import Rate
-
-_SITE = "tariff"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,26 +34,18 @@ class Prices:
     """With `replay`, a file is read once, and shows each day only from its publication."""
 
     def __init__(self, site: Site, replay: bool = False) -> None:
-        self._site, self._replay, self._patterns = site, replay, FilePatterns(site)
+        self._site, self.replay, self._patterns = site, replay, FilePatterns(site)
         self._lock = threading.Lock()
         self._asked_s = 0.0
-        tariff, pump_ids = site.config.tariff, [pump.id for pump in site.network.pumps]
-        self._rates = {_SITE: Rate(site, _SITE, tariff, tariff.from_mqtt)}
-        self._keys = dict.fromkeys(pump_ids, _SITE)
-        for pump_id, config in tariff.pumps.items():
-            key = self._keys[pump_id] = dotted((_SITE, "pumps", pump_id))
-            if pump_id not in pump_ids:
-                hint = suggest(pump_id, pump_ids)
-                raise InputError(f"{site.source}: {key}: there is no pump {pump_id!r}. {hint}")
-            if not (config.file or time_of_use.is_set(config)):
-                raise InputError(f"{site.source}: {key}: give a price, hourly, bands or file.")
-            self._rates[key] = Rate(site, key, config, expects_push=False)
+        self._rates = {m.key: Rate(site, m) for m in site.meters if m.priced or not m.is_submeter}
+        self.feeds = [Feed(site, meter) for meter in site.meters if meter.config.feed]
+        """Nothing here fetches them unasked."""
 
     @property
     def is_free(self) -> bool:
         """Neither the configuration nor the network file puts any price on energy."""
         rates, pumps = self._rates.values(), self._site.network.pumps
-        configured = any(rate.follows_series or time_of_use.is_set(rate.config) for rate in rates)
+        configured = any(r.follows_series or r.config.is_fixed or r.config.fees for r in rates)
         return not configured and not any(pump.price_per_kwh for pump in pumps)
 
     @property
@@ -68,27 +60,62 @@ class Prices:
 
     def actual(self, spans: Sequence[Span]) -> Floats:
         """What is paid, by span and pump."""
-        return self._look_up(spans, None).per_kwh
+        return self.paid(spans).per_kwh
 
     def gaps(self, spans: Sequence[Span]) -> Bools:
         """The spans in which even the actual price comes from the fill rule."""
-        return self._look_up(spans, None).filled
+        return self.paid(spans).filled
+
+    def paid(self, spans: Sequence[Span]) -> KnownPrices:
+        return self._look_up(spans, None)
+
+    def without_pumps(self, meter: Meter, spans: Sequence[Span]) -> Floats:
+        """By span: the price at a meter that has no pump to go by."""
+        minutes, rate = Minutes(spans, self._site.clock.zone), self._rates[meter.key]
+        return minutes.means(self._all_in(rate, minutes, rate.prices(minutes, None)[0]))
 
     def known(self, now: datetime, spans: Sequence[Span]) -> KnownPrices:
         """What can be planned with at `now`."""
         self._asked_s = now.timestamp()
-        if not self._replay:
-            for rate in self._rates.values():
-                if rate.file:
-                    rate.file.refresh()  # outside the lock, which `receive` must not wait for
-        return self._look_up(spans, now if self._replay else None)
+        for rate in () if self.replay else self._rates.values():
+            # Outside the lock, which `receive` must not wait for.
+            if rate.file and rate.file.refresh():
+                with self._lock:
+                    rate.look_for_absurd()
+        return self._look_up(spans, now if self.replay else None)
+
+    def doubts(self, now: datetime) -> list[str]:
+        """Feeds that have failed and absurd prices to come, in sentences. It is quick."""
+        return [doubt for rate in self._rates.values() for doubt in rate.doubts(now)]
 
     def receive(self, payload: bytes | str, now: datetime) -> int:
-        """Take a message of prices for the site's tariff, and return how many it held."""
-        series = parse_prices(payload, now, self._site.config.tariff.unit)
+        """Take a message of prices, and return how many it held.
+
+        It is for the site's meter and for any other that is set to take it.
+        """
+        rates = [r for r in self._rates.values() if r.meter.name == SITE or r.config.from_mqtt]
+        parsed = [parse_prices(payload, now, rate.config.unit) for rate in rates]
         with self._lock:
-            self._rates[_SITE].push(series, now)
-        return len(series)
+            for rate, prices in zip(rates, parsed, strict=True):
+                rate.push("The prices topic", prices, now)
+        return len(parsed[0].series)
+
+    def take(self, feed: Feed, fetched: PublishedPrices | InputError, now: datetime) -> None:
+        rate, source = self._rates[feed.meter.key], f"The price feed at {feed.host}"
+        with self._lock:
+            if isinstance(fetched, InputError):
+                rate.note_failure(source, fetched)
+            else:
+                rate.push(source, fetched, now)
+
+    def fetch(self, now: datetime) -> None:
+        """Ask each feed once, and wait for it."""
+        for feed in self.feeds:
+            self.take(feed, fetch_now(feed, now), now)
+
+    def take_over(self, other: "Prices") -> None:
+        """What that has read and fetched, for the same tariff."""
+        self._rates = other._rates
 
     def export_state(self) -> dict[str, Any]:
         with self._lock:
@@ -98,21 +125,29 @@ class Prices:
         with self._lock:
             for key in self._rates.keys() & state.keys():
                 self._rates[key].restore_state(state[key])
+                self._rates[key].look_for_absurd()
+
+    def _all_in(self, rate: Rate, minutes: Minutes, prices: Floats) -> Floats:
+        fees = time_of_use.fees_per_kwh(rate.config, minutes.wall_s, self._site.config.holidays)
+        return (np.nan_to_num(prices) + fees) * rate.meter.with_tax
 
     def _look_up(self, spans: Sequence[Span], published_by: datetime | None) -> KnownPrices:
         minutes, pumps = Minutes(spans, self._site.clock.zone), self._site.network.pumps
-        rates = {key: self._rates[key] for key in self._keys.values()}
-        with self._lock:
-            by_rate = {key: rate.prices(minutes, published_by) for key, rate in rates.items()}
         per_kwh, filled = np.empty((len(spans), len(pumps))), np.zeros(len(minutes.times_s), bool)
-        for n, pump in enumerate(pumps):
-            prices, gaps = by_rate[self._keys[pump.id]]
-            own = self._patterns.multipliers(pump.price_pattern, minutes.wall_s)
-            per_kwh[:, n] = minutes.means(
-                np.where(np.isnan(prices), pump.price_per_kwh * own, prices)
-            )
+        notes = []
+        for rate in (rate for rate in self._rates.values() if rate.meter.priced):
+            with self._lock:
+                prices, gaps = rate.prices(minutes, published_by)
+            for n in rate.meter.priced:
+                pattern = self._patterns.multipliers(pumps[n].price_pattern, minutes.wall_s)
+                own = np.where(np.isnan(prices), pumps[n].price_per_kwh * pattern, prices)
+                per_kwh[:, n] = minutes.means(self._all_in(rate, minutes, own))
             filled |= gaps
-        notes = [note for rate in rates.values() if rate.file for note in rate.file.notes]
+            notes += [*(rate.file.notes if rate.file else ()), *rate.doubts(spans[0][0])]
+            own = per_kwh[:, list(rate.meter.priced)]
+            if not rate.follows_series and (absurd := rate.is_absurd(own)).any():
+                start = spans[int(absurd.any(axis=1).argmax())][0]
+                notes.append(rate.absurdity(int(start.timestamp()), own[absurd][0]))
         if filled.any():
             first = datetime.fromtimestamp(minutes.times_s[filled][0], self._site.clock.zone)
             notes.append(

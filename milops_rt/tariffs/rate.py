@@ -1,106 +1,86 @@
-"""One tariff, from all the places where its prices can come from."""
+"""One meter's price of energy, from all the places where it can come from."""
 
-import re
-from datetime import datetime, time, timedelta, tzinfo
-from pathlib import Path
+from datetime import datetime, time, timedelta
 from typing import Any
 
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.config.conventions import conventions
-from milops_rt.config.tariffs import RateConfig, minute_of_day
-from milops_rt.errors import InputError, suggest
-from milops_rt.files.series import SeriesTable, read_series
+from milops_rt.config.tariffs import minute_of_day
+from milops_rt.errors import InputError
 from milops_rt.files.units import price_scale
+from milops_rt.site.meters import Meter
 from milops_rt.site.model import Site
 from milops_rt.site.timeline import DAY_S, Minutes, Series
 from milops_rt.tariffs import price_fill, time_of_use
-from milops_rt.tariffs.series_file import SeriesFile
+from milops_rt.tariffs.price_table import HIGH_PER_KWH, PriceFile, PublishedPrices
 
-_PRICE_HEADER = re.compile(r"pri[cxj]|pre[ic]|prezz|tarif|/ ?[km]wh", re.IGNORECASE)
-_UNIT_IN_TITLE = re.compile(r"\S* ?(?:/|per) ?[km]wh", re.IGNORECASE)
-_HIGH_PER_KWH = 5.0
 _KEPT_DAYS = price_fill.LOOK_BACK_DAYS + 1
-
-
-class PriceFile(SeriesFile):
-    """`key` is the configuration's table that names the file."""
-
-    def __init__(self, site: Site, key: str, rate: RateConfig, path: Path) -> None:
-        self._site, self._key, self._rate = site, key, rate
-        self.market_zone: tzinfo = site.clock.zone
-        """Whose days the prices are published for."""
-        super().__init__(path, "prices")
-
-    def _read(self) -> Series:
-        tariff = self._site.config.tariff
-        table = read_series(self._path, self._site.clock.zone, conventions("tariff", tariff))
-        column = table.column(self._rate.column or self._price_header(table))
-        scale = self._scale(table, column.header)
-        series = Series.without_gaps(table.starts_s, table.ends_s, column.values * (scale or 1.0))
-        if not len(series):
-            raise InputError(f"{table.source}: there are no prices under {column.header!r}.")
-        self.notes = ()
-        if scale is None and np.median(np.abs(series.values)) > _HIGH_PER_KWH:
-            self.notes = (
-                f"{table.source}: prices are read as per kWh, but are high for that. Set "
-                f'{self._key}.unit to "kWh", "MWh" or "ct/kWh".',
-            )
-        if table.zone.utcoffset(None) is None:  # a region's zone, and not a fixed offset
-            self.market_zone = table.zone
-        return series
-
-    def _price_header(self, table: SeriesTable) -> str:
-        likely = [header for header in table.headers if _PRICE_HEADER.search(header)]
-        if len(headers := likely or table.headers) > 1:
-            raise InputError(
-                f"{table.source}: several columns could be the price. Set {self._key}.column. "
-                f"{suggest('', headers)}"
-            )
-        return headers[0]
-
-    def _scale(self, table: SeriesTable, header: str) -> float | None:
-        places = (header, *table.labels(), " ".join(_UNIT_IN_TITLE.findall(table.title)))
-        written = next(filter(None, map(price_scale, places)), None)
-        configured = price_scale(self._rate.unit or "")
-        if written and configured and written != configured and price_scale(header):
-            raise InputError(
-                f"{table.source}: the header {header!r} contradicts {self._key}.unit = "
-                f"{self._rate.unit!r}. Remove the setting, or correct the header."
-            )
-        return configured or written
+_ABSURD_RATIO = 100.0
+_ABSURD_PER_KWH = 1e4  # in any currency
 
 
 class Rate:
-    """`key` is its table in the configuration."""
-
-    def __init__(self, site: Site, key: str, config: RateConfig, expects_push: bool) -> None:
-        holidays = site.config.holidays
-        if any("holidays" in b.days for b in config.bands) and not (
-            holidays.country or holidays.extra
-        ):
-            raise InputError(
-                f"{site.source}: {key}.bands: a band is for holidays, but none are known. "
-                "Set holidays.country."
-            )
-        if gap := time_of_use.first_gap(config, holidays):
+    def __init__(self, site: Site, meter: Meter) -> None:
+        config, key = meter.config, meter.key
+        if gap := time_of_use.first_gap(config, site.config.holidays):
             raise InputError(
                 f"{site.source}: {key}.bands: no band covers {gap}. "
                 f"Add one, or set {key}.price for all other times."
             )
         if config.unit is not None and price_scale(config.unit) is None:
             raise InputError(f'{site.source}: {key}.unit: write "kWh", "MWh" or "ct/kWh".')
-        self._site, self.config, self._expects_push = site, config, expects_push
-        self.file = PriceFile(site, key, config, config.file) if config.file else None
+        self._site, self.meter, self.config = site, meter, config
+        self.file = PriceFile(site, meter, config.file) if config.file else None
         self._pushed = Series()
+        self._absurd = Series()
+        self._doubts: dict[str, tuple[str, ...]] = {}
+        self.look_for_absurd()
 
     @property
     def follows_series(self) -> bool:
-        return bool(self.file or self._expects_push or len(self._pushed))
+        return self.config.follows_series or bool(len(self._pushed))
 
-    def push(self, series: Series, now: datetime) -> None:
-        self._pushed = self._pushed.since(now.timestamp() - _KEPT_DAYS * DAY_S).updated(series)
+    def push(self, source: str, prices: PublishedPrices, now: datetime) -> None:
+        kept = self._pushed.since(now.timestamp() - _KEPT_DAYS * DAY_S)
+        self._pushed = kept.updated(prices.series)
+        self._doubts[source] = prices.doubt(source, self.meter.key)
+        self.look_for_absurd()
+
+    def note_failure(self, source: str, error: InputError) -> None:
+        """It stands until that source next pushes."""
+        self._doubts[source] = (f"{source} failed: {error} The prices known before stay in use.",)
+
+    def doubts(self, now: datetime) -> list[str]:
+        """What is wrong with its sources, in sentences."""
+        found = [doubt for doubts in list(self._doubts.values()) for doubt in doubts]
+        if len(self._absurd) and len(absurd := self._absurd.since(now.timestamp())):
+            found.append(self.absurdity(absurd.starts_s[0], absurd.values[0]))
+        return found
+
+    def look_for_absurd(self) -> None:
+        """In the series as it now stands."""
+        series = self.series()
+        values = np.where(self.is_absurd(series.values), series.values, np.nan)
+        self._absurd = Series.without_gaps(series.starts_s, series.ends_s, values)
+
+    def is_absurd(self, prices: Floats) -> Bools:
+        """Far beyond most of them or the fixed tariff, so that the test suits any currency."""
+        config = self.config
+        fixed = [config.price or 0.0, *(config.hourly or ()), *(b.price for b in config.bands)]
+        sizes = (np.abs(values)[np.nonzero(values)] for values in (prices, np.array(fixed)))
+        usual = min((float(np.median(size)) for size in sizes if size.size), default=0.0)
+        limit = config.plausible_price or min(
+            max(_ABSURD_RATIO * usual, HIGH_PER_KWH), _ABSURD_PER_KWH
+        )
+        return np.asarray(np.abs(prices) > limit)
+
+    def absurdity(self, time_s: int, price: float) -> str:
+        moment = datetime.fromtimestamp(time_s, self._site.clock.zone)
+        return (
+            f"The price of {price:.6g} per kWh for {moment.isoformat(timespec='minutes')} looks "
+            f"absurd, and plans use it. Correct it, or set {self.meter.key}.plausible_price."
+        )
 
     def series(self, published_by: datetime | None = None) -> Series:
         """Pushed prices, over those of the file that were out by `published_by`."""

@@ -15,16 +15,17 @@ class SeriesFile(ABC):
         self._signature = self._current_signature()
         self.series = self._read()
 
-    def refresh(self) -> None:
-        """Read the file again if it has changed. Values that it no longer holds are kept."""
+    def refresh(self) -> bool:
+        """Read the file again if it has changed, and say so. Values that it lacks now are kept."""
         signature = self._current_signature()
         if signature == self._signature:
-            return
+            return False
         self._signature = signature
         try:
             self.series = self.series.updated(self._read())
         except InputError as error:
             self.notes = (f"{error} The {self._holds} read before are still in use.",)
+        return True
 
     def _current_signature(self) -> tuple[int, ...]:
         try:

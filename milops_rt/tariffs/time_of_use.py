@@ -2,18 +2,13 @@
 
 import numpy as np
 
-from milops_rt.arrays import Bools, Floats, Ints
+from milops_rt.arrays import Floats, Ints
 from milops_rt.config.holidays import HolidaysConfig
-from milops_rt.config.tariffs import BandConfig, RateConfig, minute_of_day
-from milops_rt.site.holidays import is_holiday, weekday_or_sunday
-from milops_rt.site.timeline import DAY_S, HOUR_S, weekday
+from milops_rt.config.tariffs import RateConfig, minute_of_day
+from milops_rt.site.calendar import in_window
+from milops_rt.site.timeline import DAY_S, HOUR_S
 
-DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _LEAP_YEAR_S = 1704067200
-
-
-def is_set(rate: RateConfig) -> bool:
-    return rate.price is not None or bool(rate.hourly or rate.bands)
 
 
 def prices_per_kwh(rate: RateConfig, wall_s: Ints, holidays: HolidaysConfig) -> Floats:
@@ -22,7 +17,7 @@ def prices_per_kwh(rate: RateConfig, wall_s: Ints, holidays: HolidaysConfig) -> 
     if rate.hourly:
         prices = np.array(rate.hourly)[wall_s % DAY_S // HOUR_S]
     for band in rate.bands:
-        prices[_holds(band, wall_s, holidays)] = band.price
+        prices[in_window(band, wall_s, holidays)] = band.price
     return prices
 
 
@@ -39,16 +34,6 @@ def first_gap(rate: RateConfig, holidays: HolidaysConfig) -> str | None:
     return str(gaps_s[0].astype("datetime64[s]").item().strftime("%H:%M on a %A in %B"))
 
 
-def _holds(band: BandConfig, wall_s: Ints, holidays: HolidaysConfig) -> Bools:
-    start_s, end_s = minute_of_day(band.start) * 60 % DAY_S, minute_of_day(band.end) * 60
-    days, into_s = np.divmod(wall_s - start_s, DAY_S)
-    holds = into_s < ((end_s - start_s) % DAY_S or DAY_S)
-    if band.days:
-        kinds = [(day, "weekdays" if n < 5 else "weekends") for n, day in enumerate(DAYS)]
-        named = np.array([day in band.days or kind in band.days for day, kind in kinds])
-        names = weekday_or_sunday(holidays, days) if holidays.in_tariff else weekday(days)
-        holds &= named[names] | (is_holiday(holidays, days) & ("holidays" in band.days))
-    if band.months:
-        months = wall_s.astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
-        holds &= np.isin(months, band.months)
-    return np.asarray(holds)
+def fees_per_kwh(rate: RateConfig, wall_s: Ints, holidays: HolidaysConfig) -> Floats:
+    fees = (fee.price * in_window(fee, wall_s, holidays) for fee in rate.fees)
+    return np.asarray(sum(fees, np.zeros(len(wall_s))))

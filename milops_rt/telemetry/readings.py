@@ -16,6 +16,8 @@ Signal = Literal[
     "link_flow",
     "link_status",
     "reservoir_head",
+    "meter_power",
+    "meter_load",
 ]
 
 Rejection = Literal[
@@ -32,6 +34,8 @@ Rejection = Literal[
 
 REJECTIONS: tuple[Rejection, ...] = get_args(Rejection)
 SIGNALS: tuple[Signal, ...] = get_args(Signal)
+OF_METERS: tuple[Signal, ...] = ("meter_power", "meter_load")
+POWERS: tuple[Signal, ...] = ("pump_power", *OF_METERS)
 SWITCHES: frozenset[Signal] = frozenset({"pump_status", "pump_available", "link_status"})
 
 
@@ -39,7 +43,7 @@ SWITCHES: frozenset[Signal] = frozenset({"pump_status", "pump_available", "link_
 class Reading:
     signal: Signal
     subject: str
-    """The ID of a node or link, or a zone's name."""
+    """The ID of a node or link, or a zone's or a meter's name."""
     value: float
     """Metres, m³/s, kW, a relative speed, or 0 and 1."""
     time: datetime | None

@@ -8,7 +8,7 @@ from milops_rt.errors import InputError, suggest
 from milops_rt.network.model import Junction, Network, Pipe, Tank, Valve
 from milops_rt.network.units import Units
 from milops_rt.site.model import Site
-from milops_rt.telemetry.readings import SIGNALS, Signal
+from milops_rt.telemetry.readings import OF_METERS, POWERS, SIGNALS, Signal
 
 TagKey = tuple[Signal, str]
 
@@ -24,6 +24,8 @@ TAG_NAMES: dict[Signal, str] = {
     "link_flow": "link/{}/flow",
     "link_status": "link/{}/status",
     "reservoir_head": "reservoir/{}/head",
+    "meter_power": "meter/{}/power",
+    "meter_load": "meter/{}/load",
 }
 USUAL_SIGNALS: tuple[Signal, ...] = (
     "level",
@@ -38,6 +40,7 @@ _NOISE = 0.05  # of a tank's height
 _FASTEST_M_S = 5.0  # water in a main
 _MOST_FLOW = 10  # times the model's greatest
 _HIGHEST_SPEED = 2.0  # so that a percentage is rejected
+_MOST_METERED_KW = 2e5
 _VACUUM_M = -10.4
 _USUAL_LIFT_M, _WATER_KN_M3 = 150.0, 9.81
 _SOURCE_RANGE_M, _SOURCE_NOISE_M, _SOURCE_RATE_M_S = 100.0, 5.0, 0.02
@@ -70,7 +73,7 @@ def unit_of(units: Units, signal: str) -> tuple[str, float]:
         return units.flow, units.flow_m3s
     if signal == "pressure":
         return units.pressure, units.pressure_m
-    return "kW" if signal == "pump_power" else "", 1.0
+    return "kW" if signal in POWERS else "", 1.0
 
 
 def tag_keys(site: Site) -> Iterator[TagKey]:
@@ -83,6 +86,11 @@ def tag_keys(site: Site) -> Iterator[TagKey]:
     for link in (*network.pipes, *network.valves):
         yield from (("link_flow", link.id), ("link_status", link.id))
     yield from (("reservoir_head", source.id) for source in network.reservoirs)
+    yield from _meter_keys(site)
+
+
+def _meter_keys(site: Site) -> Iterator[TagKey]:
+    return ((s, meter.name) for meter in site.meters if not meter.is_submeter for s in OF_METERS)
 
 
 def site_tags(site: Site) -> dict[TagKey, TagLimits]:
@@ -104,6 +112,7 @@ def site_tags(site: Site) -> dict[TagKey, TagLimits]:
         flow_m3s = flow_m3s or most_m3s
         tags["pump_flow", pump] = TagLimits(-_NOISE * flow_m3s, _MOST_FLOW * flow_m3s)
     tags |= _network_tags(site, most_m3s)
+    tags |= dict.fromkeys(_meter_keys(site), TagLimits(-_MOST_METERED_KW, _MOST_METERED_KW))
     for key in _declared_on_change(site, list(tags)):
         tags[key] = replace(tags[key], on_change=True)
     return tags

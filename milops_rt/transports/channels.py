@@ -24,6 +24,7 @@ Request = Literal[
     "pause",
     "prices",
     "what_if",
+    "peak",
 ]
 
 Output = Literal["pump", "link", "plan", "status", "answer"]
@@ -42,6 +43,7 @@ NAMES: dict[Kind, str] = {
     "prices": "prices",
     "what_if": "what-if",
     "answer": "what-if/answer",
+    "peak": "meter/{}/peak",
     "pump": "pump/{}/setpoint",
     "link": "link/{}/setpoint",
     "plan": "plan",
@@ -125,6 +127,7 @@ def _subjects(site: Site) -> Iterator[tuple[Kind, str]]:
     yield from (("link_override", link) for link in links_to_hold(site.network))
     yield from (("group_override", group.name) for group in site.groups if group.pumps)
     yield from (("node_override", junction.id) for junction in site.network.junctions)
+    yield from (("peak", meter.name) for meter in site.meters if meter.charges)
     yield from (("link", link) for link in site.links)
     yield from (("pause", ""), ("prices", ""), ("plan", ""), ("status", ""))
     yield from (("what_if", ""), ("answer", ""))

@@ -14,6 +14,7 @@ from milops_rt.estimation.learning.summary import ModelSummary
 from milops_rt.limits.breaches import BreachKind
 from milops_rt.reporting.account import AccountDay, by_day, by_month
 from milops_rt.reporting.rule_table import share_of_limit
+from milops_rt.site.meters import group_meter
 from milops_rt.site.model import Site
 from milops_rt.transports.status import STANDBY, DaemonStatus
 from milops_rt.web.counters import VERSION
@@ -166,9 +167,18 @@ def rule_gauges(overview: Overview) -> Gauges:
     for name, meaning, values in (
         ("day_volume_cubic_meters", "Since local midnight.", {g: u.day_m3 for g, u in uses}),
         ("year_volume_cubic_meters", "In this licence year.", {g: u.year_m3 for g, u in uses}),
-        ("peak_watts", "In this billing period.", {g: 1000 * u.peak_kw for g, u in uses}),
+        ("peak_watts", "In this billing period.", {g: _peak_w(overview, g) for g, _ in uses}),
     ):
         yield _each(f"group_{name}", meaning, "group", values)
+    peaks = _family("meter_peak_watts", "In this billing period.", "meter", "charge")
+    for (meter, charge), peak_kw in overview.peaks_kw.items():
+        if charge:
+            peaks.add_metric([meter, charge], 1000 * peak_kw)
+    yield peaks
+
+
+def _peak_w(overview: Overview, group: str) -> float:
+    return 1000 * overview.peaks_kw.get((group_meter(group), ""), 0.0)
 
 
 def model_gauges(model: ModelSummary) -> Gauges:

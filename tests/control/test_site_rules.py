@@ -62,7 +62,9 @@ def test_volume_and_peak_come_from_meters_where_there_are_any(make_rig, meters):
     rig.run(2, relay=relay)
     record, factor = rig.plant.record(), meters or 1
     assert used(rig).day_m3 == pytest.approx(factor * record.pumped_m3.sum(), rel=0.01)
-    assert used(rig).peak_kw == pytest.approx(factor * record.energy_kwh.max(), rel=0.01)
+    assert rig.overview.peaks_kw["group works", ""] == pytest.approx(
+        factor * record.energy_kwh.max(), rel=0.01
+    )
 
 
 def test_each_total_starts_afresh_with_its_own_period(make_rig):
@@ -198,6 +200,8 @@ def test_the_metrics_show_what_is_used_and_how_near_the_plan_comes(make_rig):
         for sample in family.samples
     }
     assert values["group_day_volume_cubic_meters", "works"] == use.day_m3 > 0
-    assert values["group_peak_watts", "works"] == 1000 * use.peak_kw > 0
+    assert (
+        values["group_peak_watts", "works"] == 1000 * rig.overview.peaks_kw["group works", ""] > 0
+    )
     running = (rig.overview.decision.plan.commands > 0).sum(axis=1).max()
     assert values["rule_planned_ratio", "max_running", "works"] == running / 2

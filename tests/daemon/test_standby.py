@@ -73,9 +73,12 @@ def test_a_standby_stores_the_leaders_volumes_peaks_learned_model_and_plan(
     with Store(tmp_path / "standby" / "state") as store:
         state = store.last_state()
     used, before = (s["memory"]["usage"]["groups"]["works"] for s in (state, known))
-    for total in ("day_m3", "year_m3", "peak_kw"):
+    for total in ("day_m3", "year_m3"):
         assert used[total] >= before[total] > 0
-    assert any(state["forecasts"]["peak"]["peaks_kw"].values())
+    for meter in ("site", "group works"):
+        periods = (s["forecasts"]["meters"]["uses"][meter]["periods"] for s in (state, known))
+        peak_kw, before_kw = (each["2027-01"]["peaks"]["60 min"]["kw"] for each in periods)
+        assert peak_kw >= before_kw > 0
     assert state["memory"]["learned"]["parameters"]["pump_head"] == {"P1": 0.95}
     assert [[speed > 0 for speed in row] for row in state["previous"]["commands"]] == [
         [pump["on"] for pump in step["pumps"].values()] for step in steps

@@ -15,7 +15,15 @@ from tests.support.tools import require
 WRITERS = {
     "controller": {"pump", "link", "plan", "status"},
     "plant": set(SIGNALS),
-    "operator": {"override", "tank_override", "link_override", "group_override", "pause", "prices"},
+    "operator": {
+        "override",
+        "tank_override",
+        "link_override",
+        "group_override",
+        "pause",
+        "prices",
+        "peak",
+    },
 }
 TOPICS = {kind: f"milops/{name.format('X')}" for kind, name in NAMES.items()}
 

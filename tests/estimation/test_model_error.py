@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import pytest
 
+from milops_rt.limits.rules.demand_charge import price_per_kw
 from milops_rt.simulation.plant import Plant
 
 
@@ -46,8 +47,10 @@ def test_the_days_cost_and_the_peak_follow_what_ran(make_rig):
     rig.run(2)
     problem, record = rig.decide().plan.problem, rig.plant.record()
     assert rig.overview.cost_today == pytest.approx(0.07249 * record.energy_kwh.sum(), rel=0.01)
-    assert problem.peak_so_far_kw == pytest.approx(record.energy_kwh.sum(axis=1).max(), rel=0.01)
-    assert problem.peak_price_per_kw == 5
+    assert problem.circumstances.meter("site").paid("peak")[0] == pytest.approx(
+        record.energy_kwh.sum(axis=1).max(), rel=0.01
+    )
+    assert price_per_kw(rig.site, replace(problem, histories=None)) == 5
     assert rig.wait(days=1).overview.cost_today == 0
 
 

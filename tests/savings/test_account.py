@@ -139,3 +139,10 @@ def test_a_damaged_account_is_refused_and_kept(tmp_path):
     (tmp_path / "account.json").write_text("{")
     with pytest.raises(InputError, match="has not been changed"):
         read_account(tmp_path)
+
+
+def test_each_demand_charge_counts_its_own_worst_day():
+    parts = ({"site/maximum": 30, "site/peak": 0}, {"site/maximum": 20, "site/peak": 15})
+    days = [replace(DAY, peak_cost=sum(p.values()), demand_costs=p) for p in parts]
+    (month,) = by_month(days)
+    assert (month.demand_cost, month.cost) == (45, 2 * DAY.cost + 45)

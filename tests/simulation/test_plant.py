@@ -218,3 +218,13 @@ def test_a_step_that_never_converges_is_a_breach_and_is_not_booked(site_from_tex
     solved = 1 - record.broken_s["hydraulics", ""] / 3600
     assert solved < 1 and record.cost == pytest.approx(solved * usual.cost, rel=0.02)
     assert record.levels_m == pytest.approx(usual.levels_m, abs=0.5)
+
+
+def test_a_run_pays_its_windows_charges_and_its_share_of_a_tier(two_pumps):
+    charges = """tariff.demand_charges=[{name='now', price_per_kw=2, windows=[{end='01:00'}]},
+        {name='later', price_per_kw=5, windows=[{start='12:00'}]}]"""
+    tier = "tariff.energy_tiers=[{above_kwh=744, extra_per_kwh=0.1}]"
+    record = held(two_pumps(charges, tier, "tariff.metering_minutes=60"), 3).record()
+    first_kw, energy_kwh = record.energy_kwh[0].sum(), record.energy_kwh.sum()
+    assert record.demand_costs == pytest.approx({"site/now": 2 * first_kw, "site/later": 0})
+    assert record.rule_charges == pytest.approx(0.1 * (energy_kwh - 3))

@@ -1,10 +1,10 @@
+import json
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from milops_rt.errors import InputError
-from milops_rt.forecasting.forecaster import Forecaster
-from milops_rt.site.ledger import PeakMeter
+from milops_rt.site.cautions import cautions
 from milops_rt.tariffs.prices import Prices
 
 HOUR = timedelta(hours=1)
@@ -62,6 +62,13 @@ def test_a_pump_may_have_its_own_tariff(bare_site, hours):
     [
         (BANDS, r"no band covers .* on a Monday in January.*tariff\.price"),
         ("tariff.pumps.P3.price=1", "no pump 'P3'. Did you mean"),
+        ("meters.a.pumps=['P3']", "no pump 'P3'. Did you mean"),
+        ("meters.site.pumps=['P1']", "name is taken"),
+        ("tariff.fees=[{price=1, days=['holidays']}]", r"Set holidays\.country"),
+        ("tariff.demand_charges=[{name='a', price_per_kw=1, ratchet_months=3}]", "ratchet_percent"),
+        ("tariff.energy_tiers=[{extra_per_kwh=1}]", "either above_kwh or"),
+        ("tariff.feed={kind='json', url='file:///prices'}", "must start with https"),
+        ("tariff.feed={kind='entsoe', area='a', token='b'}", "never kept in the configuration"),
         ("tariff.pumps.P1.unit=MWh", "give a price"),
         ("tariff.unit=therm", r"tariff\.unit: write"),
         ('tariff.bands=[{price=1, start="25:00"}]', "not a time of day"),
@@ -73,19 +80,55 @@ def test_a_faulty_tariff_is_explained(bare_site, setting, message):
         Prices(bare_site(setting))
 
 
-def test_the_peak_is_remembered_until_the_next_billing_period(bare_site, hours, restarted):
-    forecaster = Forecaster(bare_site("tariff.peak_price_per_kw=9", "tariff.billing_day=15"))
-    start = at("2024-12-20 03:00")
-    forecaster.observe_power(start, start + HOUR, 80)
-    forecaster.observe_power(start + HOUR, start + 2 * HOUR, 50)
-    forecaster = restarted(forecaster)
-    for moment, peak_kw in (("2025-01-14 23:00", 80), ("2025-01-15 00:00", 0)):
-        outlook = forecaster.outlook(at(moment), hours(at(moment)))
-        assert (outlook.peak_price_per_kw, outlook.peak_so_far_kw) == (9, peak_kw)
+def test_another_meter_has_its_own_prices_and_inherits_none(bare_site, hours):
+    site = bare_site("tariff.price=1", "tariff.tax_percent=50", "meters.b={pumps=['P2'], price=4}")
+    assert Prices(site).actual(hours(at("2024-05-13"), 1)).tolist() == [[1.5, 4]]
+    assert len(site.equal_pumps) == 2
 
 
-def test_the_peak_is_a_mean_over_a_step_and_is_charged_in_each_period(bare_site):
-    meter, start = PeakMeter(bare_site("tariff.peak_price_per_kw=2")), at("2024-05-31 23:00")
-    meter.observe(start, start + HOUR / 2, 30)
-    meter.observe(start + HOUR / 2, start + HOUR * 1.5, 20)
-    assert (meter.peak_kw(start), meter.peak_kw(start + HOUR), meter.charge) == (40, 10, 100)
+def test_a_pump_is_behind_one_meter(bare_site):
+    with pytest.raises(InputError, match=r"meters\.b\.pumps: pump 'P2' is in meters\.a\.pumps too"):
+        bare_site("meters.a.pumps=['P2']", "meters.b.pumps=['P2']")
+
+
+def test_timed_fees_and_tax_go_on_top_of_a_spot_price(bare_site, hours):
+    fees = "tariff.fees=[{price=1}, {price=2, start='01:00', end='02:00'}]"
+    prices, start = Prices(bare_site(fees, "tariff.tax_percent=10")), at("2024-05-13")
+    prices.receive('{"start": "2024-05-13T00:00Z", "step_minutes": 60, "prices": [1, 2]}', start)
+    assert prices.actual(hours(start, 2))[:, 0] == pytest.approx([2.2, 5.5])
+
+
+@pytest.mark.parametrize(
+    ("prices", "settings", "is_absurd"),
+    [
+        ([0.1, 1e6, 0.1], [], True),
+        ([1e6], ["tariff.unit=kWh"], True),
+        ([80, 90, 85], ["tariff.unit=kWh", "tariff.price=0.1"], True),
+        ([0.001, 4, -0.5], [], False),
+        ([1400, 1900, 900], ["tariff.unit=kWh"], False),
+        ([0.1, 2, 0.1], ["tariff.plausible_price=1"], True),
+    ],
+)
+def test_an_absurd_price_raises_an_alarm_until_it_has_passed(make_rig, prices, settings, is_absurd):
+    rig = make_rig("tariff.hourly=" + str([0.0] * 24), *settings)
+    message = {"start": rig.now.isoformat(), "step_minutes": 60, "prices": prices}
+    rig.controller.receive_prices(json.dumps(message), rig.now)
+    assert (("forecast", "") in rig.alarms) == is_absurd
+    assert ("forecast", "") not in rig.wait(hours=3).alarms
+
+
+def test_an_absurd_price_is_flagged_in_a_file_and_in_a_fixed_tariff(bare_site, hours, tmp_path):
+    (path := tmp_path / "p.csv").write_text(
+        "time,EUR/kWh\n2024-05-13 00:00,1e6\n2024-05-14 00:00,1"
+    )
+    for setting in (f"tariff.file='{path}'", f"tariff.hourly={[900] + [0.1] * 23}"):
+        (note,) = Prices(bare_site(setting)).known(at("2024-05-13"), hours(at("2024-05-13"))).notes
+        assert "2024-05-13T00:00+00:00 looks absurd" in note
+
+
+def test_the_billing_day_is_idle_only_if_nothing_is_billed_by_the_month(bare_site):
+    (caution,) = cautions(bare_site("tariff.billing_day=4"))
+    assert "billing_day has no effect" in caution
+    assert not cautions(
+        bare_site("tariff.billing_day=4", "groups.g={links=['P1'], peak_price_per_kw=1}")
+    )

@@ -21,6 +21,7 @@ horizon.switch_minutes = 10
 valves.inlet.setting = [1, 3]
 groups.works.links = ["cheap"]
 tariff.from_mqtt = true
+tariff.peak_price_per_kw = 0.01
 """
 READINGS = {
     "tank/tank/level": 2.5,
@@ -34,6 +35,8 @@ READINGS = {
     "link/main/flow": 10.0,
     "link/inlet/status": True,
     "reservoir/deep/head": 60.0,
+    "meter/site/power": 3.0,
+    "meter/site/load": 3.0,
 }
 LATER = {"from": "2027-01-05T08:00", "minutes": 60}
 ORDERS = {
@@ -43,6 +46,7 @@ ORDERS = {
     "group/works/override": {"action": "cap", "max_power_kw": 5, **LATER},
     "node/town/override": {"action": "draw", "flow": 1, **LATER},
     "pause": LATER,
+    "meter/site/peak": {"kw": 50},
     "what-if": {"demand_factor": "much"},
     "prices": {"start": "2027-01-05T00:00Z", "step_minutes": 60, "prices": [0.1, 0.2]},
 }
@@ -103,7 +107,7 @@ def test_all_that_mqtt_carries_arrives(plant, tmp_path, start_daemon):
 
     peer.set({name: json.dumps(order) for name, order in ORDERS.items()})
     daemon.wait_for_log("request_accepted", count=len(REQUESTS))
-    wait_for(lambda: len(json.loads(peer.written("status/overrides")[-1])) == len(REQUESTS) - 2)
+    wait_for(lambda: len(json.loads(peer.written("status/overrides")[-1])) == len(REQUESTS) - 3)
     assert (
         "not a number" in json.loads(wait_for(lambda: peer.written("what-if/answer"))[0])["error"]
     )

@@ -12,9 +12,10 @@ from milops_rt.estimation.learning.state import Row
 from milops_rt.estimation.state import Track
 from milops_rt.site.model import Site
 from milops_rt.telemetry.checks import Telemetry
-from milops_rt.telemetry.readings import SIGNALS, SWITCHES
+from milops_rt.telemetry.readings import OF_METERS, SIGNALS, SWITCHES
 
 _SPACING_S, _LATEST_S = 150, 1200
+_UNFITTED = ("pump_available", *OF_METERS)
 _UNSURE = 0.5  # neither on nor off, so that no spell holds the row
 
 
@@ -52,7 +53,7 @@ class Recorder:
         """A status stands while it is fresh, but a meter's reading counts only once."""
         values: dict[str, dict[str, float]] = defaultdict(dict)
         for signal in SIGNALS:
-            for subject in self._telemetry.all_last(signal) if signal != "pump_available" else ():
+            for subject in self._telemetry.all_last(signal) if signal not in _UNFITTED else ():
                 sample = self._telemetry.current(signal, subject, now)
                 if sample and (signal in SWITCHES or sample.time.timestamp() > since_s):
                     values[signal][subject] = sample.value

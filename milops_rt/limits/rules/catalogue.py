@@ -3,7 +3,8 @@
 from milops_rt.limits.rules.annual_volume import AnnualVolume
 from milops_rt.limits.rules.combinations import Combinations
 from milops_rt.limits.rules.daily_volume import MaxDailyVolume, MinDailyVolume
-from milops_rt.limits.rules.demand_charge import DemandCharge
+from milops_rt.limits.rules.demand_charge import DemandCharges
+from milops_rt.limits.rules.energy_tier import EnergyTier
 from milops_rt.limits.rules.flow_bounds import FlowBounds
 from milops_rt.limits.rules.flow_change import FlowChange
 from milops_rt.limits.rules.generation import Generation
@@ -32,7 +33,8 @@ KINDS: tuple[type[Rule], ...] = (
     Cover,
     Turnover,
     WaterPrice,
-    DemandCharge,
+    DemandCharges,
+    EnergyTier,
     Generation,
 )
 

@@ -84,9 +84,6 @@ class Horizon:
         shut = {(link.id, 0.0) for link in links if tank in (link.start, link.end)}
         return np.array([not shut <= set(held) for held in self.problem.held or ()])
 
-    def generation_kw(self, group: str) -> Floats:
-        return np.array(self.circumstances.generation_kw.get(group) or [0.0] * len(self))
-
     def _spans(self, intervals: list[Interval]) -> Spans:
         edges_s = np.array([[(t - self.times[0]).total_seconds() for t in i] for i in intervals])
         offsets_s = self.problem.offsets_s

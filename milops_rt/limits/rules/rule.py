@@ -15,6 +15,7 @@ from milops_rt.limits.terms.gauges import Gauge
 from milops_rt.limits.terms.term import Term
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.groups import Group
+from milops_rt.site.meters import Meter
 from milops_rt.site.model import Site
 
 Quantity = Literal["flow", "volume", "power", "count", "level", "pressure"]
@@ -40,7 +41,7 @@ class Wording:
 
 
 class Rule(ABC):
-    """One limit or price, on one group, tank or set of nodes."""
+    """One limit or price, on one group, meter, tank or set of nodes."""
 
     wordings: ClassVar[dict[BreachKind, Wording]] = {}
     """For each kind of breach that it can name."""
@@ -100,6 +101,20 @@ class GroupRule(Rule):
         """Such that the tanks give up their bands before a limit gives way, but never run dry."""
         areas_m2 = [max(tank.mean_area_m2, 1.0) for tank in self.site.network.tanks] or [np.inf]
         return max(300 / float(np.exp(np.log(areas_m2).mean())), PER_LIMIT / max(limit_m3, 100.0))
+
+
+class MeterRule(Rule):
+    def __init__(self, site: Site, meter: Meter) -> None:
+        super().__init__(site, meter.name)
+        self.meter = meter
+
+    @classmethod
+    def of(cls, site: Site) -> Iterator[Self]:
+        return (cls(site, meter) for meter in site.meters if meter.pumps and cls.applies(meter))
+
+    @staticmethod
+    @abstractmethod
+    def applies(meter: Meter) -> bool: ...
 
 
 def tolerance(limit: float, unit: float = 1.0) -> float:

@@ -1,4 +1,4 @@
-"""Limits on weighted sums over periods: a day's volume, a change in flow, a step's mean power."""
+"""Limits on weighted sums over periods: a day's volume, or a change in flow."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,16 +19,14 @@ class Sums(Term):
     """Infinite for a row that is not in use."""
     price: float
     size: float = 0.0
-    worst_only: bool = False
-    """The rows share one excess, as the steps share a peak."""
 
     def penalty(self, readings: Floats) -> float:
         excesses = (self.weights @ readings[:, 0] - self.limits)[self._used].clip(0)
-        return self.price * float(excesses.max(initial=0) if self.worst_only else excesses.sum())
+        return self.price * float(excesses.sum())
 
     def lay(self, model: Model, gauges: Ints) -> Places:
         rows = model.add_rows(self.name, len(self.limits))
-        slacks = model.add_columns(f"{self.name}_excess", 1 if self.worst_only else len(rows))
+        slacks = model.add_columns(f"{self.name}_excess", len(rows))
         model.add_terms(rows, slacks, -1)
         return Places(rows, slacks, model.add_terms(rows[:, None], gauges[:, 0], 0.0), gauges)
 
@@ -47,22 +45,13 @@ class Sums(Term):
         weights, after = self.weights[:, k], carried.copy()
         rows = np.flatnonzero(weights)
         after[:, rows] += np.minimum(low * weights[rows], high * weights[rows])
-
-        def excesses(rows: Ints) -> Floats:
-            return np.asarray((after[:, rows] - self.limits[rows]).clip(0))
-
-        settled = excesses(self._settled(k))
-        if not self.worst_only:
-            return after, self.price * settled.sum(axis=1)
-        before = excesses(np.flatnonzero(self._used & (self._last < k))).max(axis=1, initial=0)
-        return after, self.price * (settled.max(axis=1, initial=0) - before).clip(0)
+        settled = self._settled(k)
+        return after, self.price * (after[:, settled] - self.limits[settled]).clip(0).sum(axis=1)
 
     def outlook(
         self, k: int, carried: Floats, prospect: Prospect, pull: float
     ) -> tuple[Floats | float, Floats]:
         """The relaxation's price on each open sum, and a higher one where it can no longer hold."""
-        if self.worst_only:
-            return self._peak_outlook(k, carried, prospect)
         rows = np.flatnonzero(self._used & (self._first <= k) & (k < self._last))
         past, future = self.weights[rows, : k + 1], self.weights[rows, k + 1 :]
         strides = np.abs(self.weights[rows]).max(axis=1) * prospect.strides
@@ -80,14 +69,6 @@ class Sums(Term):
         return np.asarray(
             (self.limits[rows] - carried[:, rows]) / (np.abs(self.weights[rows, k]) * strides)
         )
-
-    def _peak_outlook(self, k: int, carried: Floats, prospect: Prospect) -> tuple[Floats, Floats]:
-        """A rise that later periods will need anyway is money back."""
-        done = self._used & (self._last <= k)
-        paid = (carried - self.limits)[:, done].max(axis=1, initial=0)
-        later = (self.weights @ prospect.readings[:, 0] - self.limits)[self._used & ~done]
-        stride = float(self.weights.max()) * prospect.strides
-        return self.price * (later.max(initial=0) - paid).clip(0), paid[:, None] / stride
 
     def _settled(self, k: int) -> Ints:
         return np.flatnonzero(self._used & (self._last == k))

@@ -52,6 +52,8 @@ class Term(ABC):
     rank: Rank
     steers: bool = True
     """If not, it counts in a simulated schedule alone, and no model holds it."""
+    billed: bool = True
+    """If not, its money is only a search's weight, and no part of a plan's cost."""
 
     @abstractmethod
     def penalty(self, readings: Floats) -> float: ...

@@ -43,7 +43,6 @@ class States:
     """What the present step comes to, as in `Effects.rows`."""
     spent: Floats
     """All other cost and violation so far."""
-    peak_kw: Floats
     duties: Ints
     link_states: Floats
     parents: Ints
@@ -70,7 +69,7 @@ class BeamSearch:
         self._search, self._layout, self._linear = search, layout, linear
         self._simulator, self._starts, self._guide, self._beam = simulator, starts, guide, beam
         self._last, tanks = len(search.problem.steps) - 1, len(search.site.tanks)
-        self._levels, self._cost, self._power = slice(tanks), tanks, tanks + 1
+        self._levels, self._cost = slice(tanks), tanks
         self._readings = slice(tanks + 2, tanks + 2 + len(search.rules.gauges))
         self._pressures = slice(self._readings.stop, None)
 
@@ -103,7 +102,6 @@ class BeamSearch:
         states = States(
             step=np.zeros((1, self._blended.shape[1])),
             spent=np.zeros(1),
-            peak_kw=np.full(1, search.problem.peak_so_far_kw),
             duties=np.zeros((1, len(self._rosters)), dtype=np.int64),
             link_states=search.link_states[None],
             parents=np.zeros(1, dtype=np.int64),
@@ -161,10 +159,7 @@ class BeamSearch:
         return states
 
     def _close(self, k: int, states: States) -> None:
-        """Add what depends on earlier steps too: the peak, and the site rules."""
-        if self._search.problem.peak_price_per_kw:
-            states.spent += self._peak_cost(states.step, states.peak_kw)
-            states.peak_kw = np.maximum(states.peak_kw, states.step[:, self._power])
+        """Add what depends on earlier steps too: the site rules."""
         if rules := self._guide.rules:
             cushion = self._guide.bias.cushion * (k not in self._simulated)
             toll = rules.step(k, states.carried, states.step[:, self._readings], (), cushion)
@@ -217,8 +212,6 @@ class BeamSearch:
             violations = np.minimum(
                 violations, 0.02 * violations + guide.stride_cost * np.tanh(violations)
             )
-        if self._search.problem.peak_price_per_kw:
-            later += self._peak_cost(step, states.peak_kw.repeat(count))
         return violations + later + step[:, self._cost], positions
 
     def _switch(self, k: int, states: States, s: int, options: Ints) -> tuple[Ints, Floats, Floats]:
@@ -286,15 +279,10 @@ class BeamSearch:
         step, back = states.step, np.argsort(order)
         step[order, self._readings] = search.rules.readings(outcome, starts_m)
         step[order, self._levels] = outcome.levels_m
-        step[order, self._power] = outcome.energy_kwh.sum(axis=1) * 3600 / period.duration_s
         cost = np.sum([value for *_, value in objective.step_terms(outcome, starts_m, k)], axis=0)
         if k == self._last:
             cost += objective.end_cost(outcome.levels_m)
         states.link_states, states.spent = outcome.link_states[back], states.spent + cost[back]
-
-    def _peak_cost(self, step: Floats, peak_kw: Floats) -> Floats:
-        price = self._search.problem.peak_price_per_kw / self._search.cost_scale
-        return price * np.maximum(step[:, self._power] - peak_kw, 0)
 
     def _shortfall(self, k: int, margins_m: Floats, nodes: Ints) -> Floats | float:
         if not len(nodes):

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats, Ints
-from milops_rt.planning.blocks.peak import PeakRows
 from milops_rt.planning.blocks.rules import RuleRows
 from milops_rt.planning.blocks.switching import SwitchingRows, needs_switching_rows
 from milops_rt.planning.blocks.tank_limits import TankLimitRows
@@ -45,8 +44,6 @@ class ModesMilp:
         self._full_tanks_refuse_water()
         self.limits = TankLimitRows(model, site, self.levels)
         self._pressure = self._pressure_floors()
-        self._peak = PeakRows(model, self._steps)
-        self._power = self._slopes(self._peak.rows[:, None])
         self.rules = RuleRows(model, site)
         self._gauges = self._slopes(self.rules.rows)
         self._on: dict[int, Ints] = {}
@@ -156,11 +153,6 @@ class ModesMilp:
         by_option, by_level = (e.pressures_m * at_risk[:, None] for e in (options, levels))
         fixed_m = write(self._pressure, constant.pressures_m, by_option, by_level)
         model.row_lower[self._pressure.rows] = np.where(at_risk, wanted_m - fixed_m, -INF)
-
-        self._peak.update(search)
-        charged = search.problem.peak_price_per_kw > 0
-        powers = (e.power_kw[..., None] * charged for e in (constant, options, levels))
-        model.row_upper[self._peak.rows] -= write(self._power, *powers)[:, 0]
 
         fixed = write(self._gauges, constant.readings, options.readings, levels.readings)
         self.rules.update(search, linear.readings, fixed, back_off_m)

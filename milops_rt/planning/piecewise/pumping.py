@@ -5,7 +5,6 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats
 from milops_rt.limits.weights import SUPPLY
 from milops_rt.network.model import Pump
-from milops_rt.planning.blocks.peak import PeakRows
 from milops_rt.planning.objective import DAY_COST
 from milops_rt.planning.piecewise.elements import LITRES
 from milops_rt.planning.piecewise.head_rows import Columns
@@ -38,8 +37,6 @@ class PumpingRows:
         self._in_network = np.array([order.index(pump) for pump in pumps], dtype=int)
         self._flows, self._on = columns.flows[:, self._links], columns.on[:, self._links]
         self.planes = PlaneRows(columns, self._fits[variable])
-        self._peak = PeakRows(model, len(self._flows))
-        self._peak_terms = model.add_terms(self._peak.rows[:, None], [self._flows, self._on], 0.0)
         self.usual_tangent: Floats = np.zeros((2, len(ids)))
         """Power at each pump's usual point: its slope by flow, and a constant while it is on."""
         self._run_out = np.array(
@@ -77,7 +74,6 @@ class PumpingRows:
         self.planes.linearise(envelope, *self._usual[:, self._variable])
         power_kw, by_flow, _ = self._tangents(self._usual[:1], self._usual[1:])
         self.usual_tangent = np.vstack([by_flow, power_kw - by_flow * self._usual[1]])
-        self._model.coefficients[self._peak_terms] = self.usual_tangent[:, None]
 
     def update(self, search: Search, points: OperatingPoints) -> None:
         model, problem, variable = self._model, search.problem, self._variable
@@ -101,10 +97,6 @@ class PumpingRows:
         per_metre = (prices * by_lift)[:, variable, None]
         model.cost[self.planes.lift_columns] = per_metre * self.planes.planes
         self._keep_to_ranges(points)
-
-        self._peak.update(search)
-        tangent_kw = self.usual_tangent[0] * flows + self.usual_tangent[1]
-        model.row_upper[self._peak.rows] -= ((power_kw - tangent_kw) * running).sum(axis=1)
 
     def _keep_to_ranges(self, points: OperatingPoints) -> None:
         """At each step's speed, and less how far the flow strays from its mean within the step.

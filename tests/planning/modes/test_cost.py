@@ -52,7 +52,7 @@ def test_negative_prices_are_used_without_overfilling(two_pumps, planned):
 
 
 def test_a_peak_charge_keeps_the_pumps_from_running_together(cascade, planned):
-    free, charged = (planned(cascade(), peak_price_per_kw=price) for price in (0.0, 50.0))
+    free, charged = (planned(cascade(f"tariff.peak_price_per_kw={price}")) for price in (0.0, 50.0))
     assert (free.commands > 0).all(axis=1).any()
     assert charged.status == "verified" and not (charged.commands > 0).all(axis=1).any()
 

@@ -47,9 +47,9 @@ class Posed:
 
 @pytest.mark.parametrize("formula", ["H-W", "D-W", "C-M"])
 def test_it_reproduces_epanet_at_its_operating_points(town, problem_of, formula):
-    site = town(*LOW_FINALS, "pressure.min=5", formula=formula)
+    site = town(*LOW_FINALS, "pressure.min=5", "tariff.peak_price_per_kw=0.5", formula=formula)
     factors = np.array([[1.0], [1.2], [0.7], [1.1]])
-    problem = problem_of(site, 0.25, demand_factors=factors, peak_price_per_kw=0.5)
+    problem = problem_of(site, 0.25, demand_factors=factors)
     posed = Posed(site, problem, MIXED)
     values, reference = posed.solve(free=False), posed.points.candidate
     assert reference.holds
