@@ -47,7 +47,7 @@ class Tuning:
     # The MILP and the speeds.
     nodes: int = 20  # its gains come from the first few
     speed_back_off_m: float = 2e-4  # speeds are rounded before they are simulated
-    speed_radii: tuple[float, ...] = (0.2, 0.05)  # of their range: ever finer samples at the end
+    speed_radius: float = 0.1  # of their range, for finer samples at the end; twice gains no more
 
     # A warm cycle, which the next one will carry on.
     warm_steps: int = 200  # that it simulates while it looks for savings

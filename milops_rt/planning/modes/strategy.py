@@ -258,8 +258,7 @@ class Strategy:
         if not self._many:
             self._descent.by_milp(self._descent.places.both_ends(8), 5)
         if self._layout.has_variable_speed and not self._warm:
-            for radius in TUNING.speed_radii:
-                self._descent.by_speeds(radius)
+            self._descent.by_speeds(TUNING.speed_radius)
 
     def _gain(self, before: Candidate) -> float:
         return (before.merit - self._current.merit) / before.stake
