@@ -41,12 +41,9 @@ class Retraced:
     demand: DistrictDemand
     record: Record
     """What the site did: its levels, and its metered energy or else the model's."""
-    prices_per_kwh: Floats
     modelled_kwh: Floats
     metered_kwh: Floats
     """NaN where the meter does not tell."""
-    modelled_m3: Floats
-    """Pumped."""
     demand_m3: Floats
     file_demand_m3: Floats
     level_errors_m: Floats
@@ -108,7 +105,7 @@ class _Tracer:
         pumps = [pump.id for pump in network.pumps]
         self._pump_columns = [self._commands.links.index(pump) for pump in pumps]
         self._metered_kwh = history.columns("pump_power", pumps).clip(0) * INTERVAL_S / HOUR_S
-        self._prices, self._modelled_kwh, self._modelled_m3 = np.zeros((3, count, len(pumps)))
+        self._prices, self._modelled_kwh = np.zeros((2, count, len(pumps)))
         self._demand_m3, self._file_demand_m3, self._unexplained_m3 = np.zeros((3, count))
         self._level_errors_m = np.zeros((count, len(levels_m)))
         self._guessed = np.asarray(
@@ -141,10 +138,8 @@ class _Tracer:
             self._districts,
             self._demand,
             self._logbook.record(),
-            self._prices,
             self._modelled_kwh,
             self._metered_kwh,
-            self._modelled_m3,
             self._demand_m3,
             self._file_demand_m3,
             self._level_errors_m,
@@ -262,7 +257,6 @@ class _Tracer:
         self._demand_m3[k] = demand_m3s * INTERVAL_S
         self._file_demand_m3[k] = file_m3s.sum() * INTERVAL_S
         self._modelled_kwh[k] = Ledger.of([step], outcome, self._prices[k : k + 1]).energy_kwh[0]
-        self._modelled_m3[k] = outcome.pumped_m3[0] * ~outcome.failed[0]
         self._level_errors_m[k] = outcome.levels_m[0] - self._measured_m[k + 1]
         self._guessed[k] |= outcome.failed[0]
         levels_m = _filled(self._measured_m[k + 1], outcome.levels_m)
