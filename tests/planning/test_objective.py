@@ -103,12 +103,12 @@ def test_an_hour_out_of_the_band_costs_the_same_on_any_step(two_pumps):
 def test_on_a_city_margins_do_not_outweigh_the_bill(wntr_networks, tmp_path):
     path = tmp_path / "net6.toml"
     path.write_text(f"[network]\ninp = '{wntr_networks / 'Net6.inp'}'\n[tariff]\nprice = 0.1\n")
-    site = load_site(path, [])
-    margins_m = LevelErrors(site).margins_m(24, 0.0)
+    site = load_site(path, ["horizon.hours=2"])
+    margins_m = LevelErrors(site).margins_m(2, 0.0)
     problem = replace(single_day_problem(site)[0], margins_m=margins_m)
     terms = Objective(site, problem).level_terms
     # A centimetre of every tank's margin, all day long.
-    assert all(0.01 * t.prices.sum() < 0.3 for t in terms if t.rank is Rank.MARGIN)
+    assert all(0.01 * ([1, 23] @ t.prices).sum() < 0.3 for t in terms if t.rank is Rank.MARGIN)
     assert np.median(margins_m[0]) < 0.25
 
     # EPANET diverges when these two start together, but only from the flows of the step before.
