@@ -3,13 +3,17 @@
 import asyncio
 import contextlib
 import logging
+import secrets
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable
+import tempfile
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from dataclasses import replace
 from datetime import datetime, timedelta
+from pathlib import Path
 
 from amqtt.broker import Broker
 
+from milops_rt.config.http import is_loopback
 from milops_rt.config.mqtt import MqttConfig
 from milops_rt.control.timetable import RELEASE, Timetable
 from milops_rt.daemon.daemon import Daemon, prepare
@@ -21,6 +25,7 @@ from milops_rt.simulation.replay import run_baseline
 from milops_rt.site.model import Site
 from milops_rt.transports.mqtt.connection import Client, connect
 from milops_rt.transports.mqtt.plant_gateway import Gateway
+from milops_rt.web.users import set_account
 
 LOOPBACK = "127.0.0.1"
 _READING_INTERVAL = timedelta(minutes=15)
@@ -110,6 +115,19 @@ class Demo:
 
 Show = Callable[[Demo], Awaitable[None]]
 """Moves a demo on, and reports what happens."""
+
+
+@contextlib.contextmanager
+def with_operator(site: Site) -> Iterator[tuple[Site, str | None]]:
+    """The site with an operator called `demo`, and the password; but only on loopback."""
+    if site.config.http.users_file or not is_loopback(site.config.http.host):
+        yield site, None
+        return
+    with tempfile.TemporaryDirectory(prefix="milops-") as folder:
+        path, password = Path(folder, "users.toml"), secrets.token_hex(5)
+        set_account(path, "demo", "operator", password)
+        http = site.config.http.model_copy(update={"users_file": path, "open_to_view": True})
+        yield replace(site, config=site.config.model_copy(update={"http": http})), password
 
 
 async def run_demo(site: Site, show: Show) -> None:

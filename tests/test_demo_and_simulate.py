@@ -1,6 +1,8 @@
 import re
 import signal
 import subprocess
+from urllib.parse import urlencode
+from urllib.request import HTTPCookieProcessor, ProxyHandler, build_opener
 
 import pytest
 
@@ -31,6 +33,10 @@ def test_the_demo_runs_a_day_saves_money_and_keeps_its_page_up(tmp_path, stack):
 
     page = re.search(r"Operator page: (\S+)", shown)[1]
     assert "P1" in fetch(page)[1]
+    login = urlencode({"name": "demo", "password": re.search(r"password (\S+)", shown)[1]})
+    browser = build_opener(ProxyHandler({}), HTTPCookieProcessor())
+    with browser.open(f"{page}login", login.encode()) as answer:
+        assert "Release control" in answer.read().decode()
     metrics = fetch(f"{page}metrics")[1]
     assert metric_in(metrics, "milops_cycles_total", trigger="step") >= 24
     assert metric_in(metrics, "milops_messages_rejected_total") == 0

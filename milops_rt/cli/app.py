@@ -20,6 +20,7 @@ from milops_rt.cli import (
     savings,
     simulate,
     tags,
+    user,
 )
 
 app = typer.Typer(
@@ -61,6 +62,7 @@ app.command()(replay.replay)
 app.command()(rerun.rerun)
 app.command()(run.run)
 app.command()(run.reload)
+app.command()(user.user)
 app.command()(backup.backup)
 app.command()(backup.restore)
 app.command()(drive.drive)

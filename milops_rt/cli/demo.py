@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from contextlib import nullcontext
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -22,7 +23,10 @@ _INTERRUPTED = 130
 def demo(
     hours: Annotated[int, typer.Option(min=1, max=720, help="Hours to simulate.")] = 24,
     keep_running: Annotated[
-        bool, typer.Option("--keep-running", help="Then go on slowly, for the operator page.")
+        bool,
+        typer.Option(
+            "--keep-running", help="Then go on slowly, with a login to try the operator page."
+        ),
     ] = False,
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="Port of the operator page; 0 takes a free one.")
@@ -30,7 +34,7 @@ def demo(
     overrides: Overrides = None,
 ) -> None:
     """Run the daemon for a simulated day, with its own broker and plant, and show the saving."""
-    from milops_rt.demo import run_demo
+    from milops_rt.demo import run_demo, with_operator
     from milops_rt.logs import configure_logging
     from milops_rt.runtime import run_loop
     from milops_rt.site.binding import load_site
@@ -45,9 +49,10 @@ def demo(
         await _show_hours(demo, hours)
         status = _summarise(demo)
         if keep_running:
-            await _go_on(demo)
+            await _go_on(demo, password)
 
-    run_loop(run_demo(site, show))
+    with with_operator(site) if keep_running else nullcontext((site, None)) as (site, password):
+        run_loop(run_demo(site, show))
     raise typer.Exit(status)
 
 
@@ -94,8 +99,10 @@ def _summarise(demo: "Demo") -> int:
     return LIMIT_BREACHED if breaches else 0
 
 
-async def _go_on(demo: "Demo") -> None:
-    typer.echo(f"\nStill running at {demo.page} (five minutes a second). Ctrl+C stops it.")
+async def _go_on(demo: "Demo", password: str | None) -> None:
+    if password:
+        typer.echo(f"\nTo give orders and ask what if, log in as demo with the password {password}")
+    typer.echo(f"\nStill running at {demo.page} (a minute a second). Ctrl+C stops it.")
     while True:
         await asyncio.sleep(1)
-        await demo.advance_to(demo.plant.time + timedelta(minutes=5))
+        await demo.advance_to(demo.plant.time + timedelta(minutes=1))

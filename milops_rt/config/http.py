@@ -1,6 +1,6 @@
 """The HTTP server."""
 
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_network
 from typing import Any, Self
 
 from pydantic import Field, model_validator
@@ -35,6 +35,14 @@ class HttpConfig(Section):
     """File that holds a bearer token. If unset, `$MILOPS_HTTP_TOKEN` is used, or else the systemd
     credential `http-token`.
     """
+    users_file: SecretPath | None = None
+    """File of named users, which `milops-rt user` writes. Without it, the page is read-only."""
+    open_to_view: bool = False
+    """With users, the page may still be read without their login."""
+    user_header: str | None = None
+    """Header in which the site's own proxy names the user, who must be in `users_file`."""
+    proxies: tuple[str, ...] = ()
+    """The addresses or networks from which that header is believed."""
 
     @model_validator(mode="before")
     @classmethod
@@ -49,4 +57,13 @@ class HttpConfig(Section):
             raise ValueError("password_file needs username")
         if self.username is not None and (not self.username or ":" in self.username):
             raise ValueError("give a username that is not empty and has no colon")
+        if bool(self.user_header) != bool(self.proxies) or (self.proxies and not self.users_file):
+            raise ValueError("user_header and proxies go together, and need users_file")
+        for proxy in self.proxies:
+            try:
+                ip_network(proxy)
+            except ValueError:
+                raise ValueError(
+                    f'proxies: give {proxy!r} as "10.0.0.5" or "10.0.0.0/24"'
+                ) from None
         return self

@@ -13,6 +13,7 @@ from milops_rt.control.timetable import Timetable
 from milops_rt.daemon.accountant import Accountant
 from milops_rt.daemon.components import Components, assemble
 from milops_rt.daemon.price_feeds import keep_fetching
+from milops_rt.daemon.desk import ServiceDesk
 from milops_rt.daemon.service import ControlService
 from milops_rt.daemon.systemd import Notifier
 from milops_rt.errors import MilopsError
@@ -128,12 +129,8 @@ class Daemon:
     async def serving_http(self) -> AsyncIterator[str]:
         """Yields the operator page's address."""
         site = self._controller.site
-        pages = Pages(
-            self.status,
-            lambda: self._loop.is_alive,
-            self._service.counters.registry,
-            lambda: self._accountant.days,
-        )
+        desk = ServiceDesk(self._service, lambda: self._accountant.days)
+        pages = Pages(lambda: self._loop.is_alive, self._service.counters.registry, desk)
         async with serving(site.config.http, pages, site.source) as address:
             control = self._service.who_controls()
             log.info(

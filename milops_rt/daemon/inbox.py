@@ -19,7 +19,7 @@ from milops_rt.limits.wording import local_time
 from milops_rt.logs import RateLimitedLog
 from milops_rt.runtime import Clock
 from milops_rt.site.model import Site
-from milops_rt.telemetry.orders import ENDINGS, Override, in_words
+from milops_rt.telemetry.orders import ENDINGS, Override, Overrides, in_words
 from milops_rt.telemetry.readings import Reading
 from milops_rt.telemetry.source_clocks import SourceClocks
 from milops_rt.transports.channels import REQUESTS, Channel, Tag
@@ -211,6 +211,20 @@ class Inbox:
         if channel.kind != "prices":
             self._journal.record("order_refused", f"{channel.name}: {refusal}", user)
         return self._answer(channel, refusal)
+
+    def serve_together(self, orders: Sequence[tuple[Channel, Any]], user: str) -> list[Answer]:
+        """A set that was previewed as one. If any would be refused, this raises and takes none."""
+        site, now = self._controller.site, self._clock.now()
+        trial = Overrides(site, list(self._controller.overview(now).overrides))
+        for channel, payload in orders:
+            try:
+                trial.take(
+                    parse_order(channel, payload, now, site.clock.zone, site.network.units), now
+                )
+            except (Rejected, InputError) as error:
+                self._journal.record("order_refused", f"{channel.name}: {error}", user)
+                raise InputError(f"{channel.name}: {error}") from None
+        return [self.serve(channel, payload, user) for channel, payload in orders]
 
     def _what_if(self, channel: Channel, payload: Any) -> None:
         """What cannot be decoded is passed on as it is, to be answered as no question."""

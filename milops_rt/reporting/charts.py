@@ -8,6 +8,9 @@ from itertools import groupby
 import numpy as np
 
 from milops_rt.arrays import Floats
+from milops_rt.limits.rules.horizon import Horizon
+from milops_rt.limits.rules.reserve import Cover, Reserve
+from milops_rt.planning.plan import Plan
 from milops_rt.reporting.axes import HEIGHT, WIDTH, TimeAxis, ValueAxis
 from milops_rt.site.model import Site
 
@@ -112,6 +115,42 @@ def spike_chart(time: TimeAxis, series: Series) -> Chart:
     tops = zip(time.x(times), axis.y(values), strict=True)
     path = "".join(f"M{x:.1f} {axis.y(0.0):.1f}V{y:.1f}" for x, y in tops)
     return Chart(time, axis, (Shape("spike", path),))
+
+
+def planned_edges(plan: Plan) -> list[datetime]:
+    return [*(step.start for step in plan.steps), plan.steps[-1].end]
+
+
+def planned_levels(plan: Plan, tank: int) -> Series:
+    return planned_edges(plan), plan.path_m(plan.problem.state.levels_m, plan.outcome)[:, tank]
+
+
+def with_floors(chart: Chart, site: Site, plan: Plan, tank: int) -> Chart:
+    """A level chart, with the reserves, ordered levels and level for cover that the plan holds."""
+    assert chart.values
+    horizon, steps, metre = (
+        Horizon(site, plan.problem),
+        plan.problem.steps,
+        site.network.units.length_m,
+    )
+    xs = chart.time.x([*(step.start for step in steps), steps[-1].end])
+    during_m, at_ends_m = Reserve(site, tank).floors_m(horizon)
+    cover_m, y = Cover(site, tank).floors_m(horizon)[1], chart.values.y
+    lines = (
+        f"M{a:.1f} {y(m / metre):.1f}H{b:.1f}" for a, b, m in _runs(xs, during_m) if m > -np.inf
+    )
+    alone = at_ends_m > np.maximum(during_m, np.append(during_m[1:], -np.inf))
+    marks = (
+        f"M{x:.1f} {y(m / metre):.1f}h0"
+        for x, m in zip(xs[1:][alone], at_ends_m[alone], strict=True)
+    )
+    covered = np.isfinite(cover_m)
+    shapes = (
+        Shape("floor", "".join(lines)),
+        Shape("floor-mark", "".join(marks)),
+        Shape("cover", _line(xs[1:][covered], y(cover_m[covered] / metre))),
+    )
+    return Chart(chart.time, chart.values, (*chart.shapes, *shapes))
 
 
 def with_now(chart: Chart, now: datetime) -> Chart:

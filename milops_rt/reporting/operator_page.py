@@ -1,15 +1,20 @@
-"""The control room's page: read-only, in one piece, and fetching itself again every few seconds."""
+"""The control room's page: in one piece, and fetching itself again every few seconds."""
 
 import hashlib
 import math
 from base64 import b64encode
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from typing import Any, get_args
+from urllib.parse import quote
 
 import numpy as np
 
+from milops_rt.control.alarms import Alarm
+from milops_rt.control.decision import ControlState
 from milops_rt.control.overview import Overview
+from milops_rt.guard.authority import in_control
 from milops_rt.limits.breaches import unsafe
 from milops_rt.limits.wording import breach_json
 from milops_rt.planning.plan import Plan
@@ -17,11 +22,16 @@ from milops_rt.reporting import charts
 from milops_rt.reporting.account import AccountDay, by_day, by_month
 from milops_rt.reporting.axes import TimeAxis
 from milops_rt.reporting.model_view import model_view
-from milops_rt.reporting.pages import asset, render
+from milops_rt.reporting.pages import asset, render, sentence
 from milops_rt.reporting.rule_table import rule_rows
 from milops_rt.site.model import Site
+from milops_rt.site.problem import LevelFloor
+from milops_rt.site.stations import Station, stations_of, zones_of
+from milops_rt.store.events import Event
+from milops_rt.telemetry.orders import Override, dated, in_words, replaces
+from milops_rt.wording import named
 
-_SCRIPT = asset("refresh.js")
+_SCRIPT = asset("refresh.js") + asset("actions.js")
 CONTENT_SECURITY_POLICY = (
     "default-src 'none'; style-src 'unsafe-inline'; img-src data:; connect-src 'self'; "
     f"script-src 'sha256-{b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode()}'"
@@ -52,14 +62,33 @@ _SIGNALS = {
     "meter_load": "Other load",
 }
 _NO_BROKER = "The broker is not connected: no readings arrive and no setpoints leave"
-_ORDERS = {
-    "on": "forced on",
-    "off": "forced off",
-    "unavailable": "out of service",
-    "open": "held open",
-    "closed": "held shut",
-    "cap": "capped at {:g} kW",
+_TRIGGERS = {
+    "step": "a new step begins",
+    "operator": "an order or a change of control called for it",
+    "pump": "a pump has failed or come back",
+    "interlock": "an interlock has changed",
+    "level_deviation": "a level has left its predicted path",
+    "pressure": "a pressure is lower than planned",
+    "volume": "a group is running over its daily volume",
+    "reconfigured": "the configuration was reloaded",
 }
+_DOUBTS = ("level_estimated", "level_missing", "sensor_frozen", "meter_stuck", "meter_drifting")
+
+
+@dataclass(frozen=True)
+class Room:
+    """What the daemon adds to the controller's overview, and who is looking."""
+
+    explained: str = ""
+    """The plan that the reasons and changes are for."""
+    reasons: Mapping[str, str] = field(default_factory=dict)
+    changes: Sequence[str] | None = None
+    acknowledged: Mapping[tuple[str, str], str] = field(default_factory=dict)
+    events: Sequence[Event] = ()
+    has_users: bool = False
+    user: str | None = None
+    may_ask: bool = False
+    may_write: bool = False
 
 
 @dataclass(frozen=True)
@@ -80,13 +109,34 @@ class _TankCard:
     band: tuple[float, float]
     warning: str
     chart: charts.Chart
+    zone: str
+    is_doubted: bool
+
+
+@dataclass(frozen=True)
+class _OrderRow:
+    order: Override
+    words: str
+    form: dict[str, Any]
+    """What the order's form starts with, to change it."""
+    cancels: str
+    ending: dict[str, Any]
+    """The request that cancels it."""
 
 
 def render_page(
-    site: Site, overview: Overview, connected: bool, *, account: Sequence[AccountDay] = ()
+    site: Site,
+    overview: Overview,
+    connected: bool,
+    *,
+    account: Sequence[AccountDay] = (),
+    room: Room | None = None,
 ) -> str:
     """`connected`: whether the daemon has its broker and its OPC UA server, where it uses them."""
-    view = _View(site, overview)
+    room = room or Room()
+    view = _View(site, overview, room)
+    is_explained = overview.decision and overview.decision.plan_id == room.explained and view.plan
+    tanks = view.tanks()
     plan, now = view.plan, overview.time
     prices = plan.problem.prices_per_kwh[plan.rows] if plan else np.empty(0)
     label, tone = _STATES.get(overview.state, (overview.state, "warn"))
@@ -97,16 +147,34 @@ def render_page(
         state=label,
         tone=tone,
         connected=connected,
-        advisory=site.config.control.mode == "advisory",
+        advisory=view.is_advisory,
+        room=room,
+        in_control=in_control(site, overview.authority)
+        if overview.state in get_args(ControlState)
+        else "this is the standby, and another controller is in charge",
+        commanded=site.commanded,
+        released=overview.authority.released(site),
+        reasons=room.reasons if is_explained else {},
+        changes=room.changes if is_explained else None,
+        trigger=overview.decision and _TRIGGERS.get(overview.decision.trigger, "of new readings"),
+        orders=[view.order(order) for order in sorted(overview.overrides, key=lambda o: o.start)],
+        soon=view.on_form(site.step_start(now) + timedelta(hours=3)),
+        zone=site.config.site.timezone,
+        topic=_topic,
+        cover_hours=plan.cover_hours(site) if plan else None,
+        ahead=view.ahead,
+        is_charged=False,
+        drawn={shape.style for tank in tanks for shape in tank.chart.shapes if shape.path},
         plan=plan,
         alarms=view.alarms(connected),
-        notices=view.orders() + [a.message for a in overview.alarms if a.name == "forecast"],
+        notices=[sentence(in_words(site, o)) for o in overview.overrides if o.start <= now]
+        + [a.message for a in overview.alarms if a.name == "forecast"],
         price=float(prices[view.step].mean()) if prices.size else None,
         prices=charts.with_now(charts.price_chart(view.ahead, view.edges, prices), now)
         if prices.size
         else None,
-        links=[view.link(column) for column in range(len(site.commanded))],
-        tanks=[view.tank(n) for n in range(len(site.tanks))],
+        stations=view.stations(),
+        tanks=tanks,
         model=model_view(site, overview.model),
         rules=rule_rows(
             site,
@@ -124,7 +192,9 @@ def render_page(
 
 
 class _View:
-    def __init__(self, site: Site, overview: Overview) -> None:
+    def __init__(self, site: Site, overview: Overview, room: Room) -> None:
+        self._room, self.is_advisory = room, overview.authority.mode_in_force(site) == "advisory"
+        self._alarmed = {alarm.subject for alarm in overview.alarms}
         self.site, self.overview, now = site, overview, overview.time
         plan = overview.decision.plan if overview.decision else None
         if plan and (plan.problem.steps[-1].end <= now or not _fits(site, plan)):
@@ -137,7 +207,7 @@ class _View:
         self.ahead = TimeAxis(site.step_start(now), end, site.clock.zone)
         self.around = TimeAxis(now - timedelta(hours=24), end, site.clock.zone, most_ticks=5)
 
-    def alarms(self, connected: bool) -> list[str]:
+    def alarms(self, connected: bool) -> list[Alarm]:
         """A predicted breach is worded from the plan, which knows its time.
 
         A forecast's note is only a notice: tomorrow's prices are unknown every morning.
@@ -147,25 +217,63 @@ class _View:
         raised = {alarm.name for alarm in self.overview.alarms}
         only_opcua = "opcua_down" in raised and "broker_down" not in raised
         has_no_broker = not connected and self.site.config.uses_broker and not only_opcua
-        messages = [_NO_BROKER] if has_no_broker else []
-        messages += [a.message for a in self.overview.alarms if not elsewhere.get(a.name)]
-        return messages + [
-            f"Expected from {self._clock(b.time)}: {breach_json(self.site, b)['message']}"
-            for b in breaches
+        alarms = [Alarm("broker_down" * ("broker_down" in raised), "", _NO_BROKER)] * has_no_broker
+        alarms += [alarm for alarm in self.overview.alarms if not elsewhere.get(alarm.name)]
+        predicted = {
+            a.subject: a.name for a in self.overview.alarms if a.name == "predicted_breach"
+        }
+        for breach in breaches:
+            message = breach_json(self.site, breach)["message"]
+            message = f"Expected from {dated(self.site, breach.time)}: {message}"
+            alarms.append(Alarm(predicted.pop(breach.subject, ""), breach.subject, message))
+        return sorted(alarms, key=lambda a: (a.name, a.subject) in self._room.acknowledged)
+
+    def order(self, order: Override) -> _OrderRow:
+        site, (kind, name) = self.site, order.target or ("site", "")
+        amounts = {
+            "max_power_kw": order.max_power_kw,
+            "min_level": order.min_level_m and order.min_level_m / site.network.units.length_m,
+            "flow": order.flow_m3s and order.flow_m3s / site.network.units.flow_m3s,
+        }
+        key, amount = next(
+            ((k, round(v, 6)) for k, v in amounts.items() if v is not None), ("", None)
+        )
+        form = {
+            "what": f"{kind} {order.action} {key}".strip(),
+            **{"target": name, "amount": amount, "id": order.id, "note": order.note},
+            "from": self.on_form(order.start),
+            "until": self.on_form(order.until)
+            if order.until - order.start > LevelFloor.MOMENT
+            else None,
+        }
+        ending = replace(order, action="auto" if order.target else "resume")
+        gone = [in_words(site, old) for old in self.overview.overrides if replaces(ending, old)]
+        request = {"orders": {_topic(kind, name): {"action": ending.action, "id": order.id}}}
+        return _OrderRow(order, in_words(site, order), form, ", and ".join(gone), request)
+
+    def on_form(self, moment: datetime) -> str:
+        return self._clock(moment, "%Y-%m-%dT%H:%M")
+
+    def stations(self) -> list[tuple[Station, list[_LinkRow]]]:
+        """Those with an alarm come first."""
+        stations = sorted(stations_of(self.site), key=lambda s: self._alarmed.isdisjoint(s.links))
+        return [
+            (s, [self.link(self.site.commanded.index(link)) for link in s.links]) for s in stations
         ]
 
-    def orders(self) -> list[str]:
-        return [
-            (
-                f"{o.target[0].title()} {o.target[1]} {_ORDERS[o.action].format(o.max_power_kw)}"
-                if o.target
-                else "Controller paused"
-            )
-            + (f" from {self._clock(o.start)}" if o.start > self.overview.time else "")
-            + f" until {self._clock(o.until)}"
-            for o in self.overview.overrides
-            if o.action == "pause" or o.action in _ORDERS
-        ]
+    def tanks(self) -> list[_TankCard]:
+        """Zone by zone. A zone in trouble comes first, and in it the tank that is."""
+        site, zones, by_zone = self.site, zones_of(self.site), dict[str, list[_TankCard]]()
+        for n, tank in enumerate(site.tanks):
+            feeds = [pump.id for pump in site.network.pumps if zones[pump.end] == zones[tank.id]]
+            zone = f"Zone of {named('pump', feeds)}" if feeds and site.tanks[1:] else ""
+            by_zone.setdefault(zones[tank.id], []).append(self.tank(n, zone))
+
+        def is_well(card: _TankCard) -> bool:
+            return not (card.warning or card.id in self._alarmed)
+
+        ordered = sorted(by_zone.values(), key=lambda cards: all(map(is_well, cards)))
+        return [card for cards in ordered for card in sorted(cards, key=is_well)]
 
     def link(self, column: int) -> _LinkRow:
         link, overview = self.site.commanded[column], self.overview
@@ -174,7 +282,7 @@ class _View:
         command = None
         if setpoint:
             command = setpoint.command
-        elif self.plan and self.site.config.control.mode == "advisory":
+        elif self.plan and self.is_advisory:
             command = float(self.plan.pieces[self.step, column])
         now = "local" if command is None else self._setting(column, command)
         differs = running is not None and (command is None or running != (command > 0))
@@ -185,7 +293,7 @@ class _View:
         )
         return _LinkRow(kind, link, now, bool(command), upcoming, warning, self._strip(column))
 
-    def tank(self, n: int) -> _TankCard:
+    def tank(self, n: int, zone: str) -> _TankCard:
         site, limits = self.site, self.site.tanks[n]
         metre, level = site.network.units.length_m, self.overview.levels.get(limits.id)
         history = list(self.overview.level_history.get(limits.id, ()))
@@ -194,19 +302,31 @@ class _View:
         series: dict[str, charts.Series] = {
             "measured": ([time for time, _ in history], np.array([m for _, m in history]))
         }
-        if plan := self.plan:
-            expected_m = plan.path_m(plan.problem.state.levels_m, plan.outcome)
-            series["predicted"] = (self.edges, expected_m[:, n])
+        is_out = any(
+            o.tank_out == limits.id and o.start <= self.overview.time
+            for o in self.overview.overrides
+        )
+        if (plan := self.plan) and not is_out:
+            series["predicted"] = charts.planned_levels(plan, n)
         warning = "no reading" if level is None else "estimated" if level.estimated else ""
         if level and not limits.min_level_m - 0.005 <= level.level_m <= limits.max_level_m + 0.005:
             side = "below" if level.level_m < limits.min_level_m else "above"
             warning = ", ".join(filter(None, [warning, f"{side} band"]))
+        chart = charts.level_chart(site, n, self.around, series)
+        chart = charts.with_floors(chart, site, plan, n) if plan else chart
+        is_doubted = any(
+            limits.id == alarm.subject or alarm.subject == f"tank/{limits.id}/level"
+            for alarm in self.overview.alarms
+            if alarm.name in _DOUBTS
+        )
         return _TankCard(
             limits.id,
             level.level_m / metre if level else None,
             (limits.min_level_m / metre, limits.max_level_m / metre),
-            warning,
-            charts.with_now(charts.level_chart(site, n, self.around, series), self.overview.time),
+            "out of service" if is_out else warning,
+            charts.with_now(chart, self.overview.time),
+            zone,
+            is_doubted,
         )
 
     def ages(self) -> dict[str, list[tuple[str, float]]]:
@@ -244,8 +364,12 @@ class _View:
         strip = charts.schedule_strip(self.ahead, self.edges, duty, prices)
         return charts.with_now(strip, self.overview.time)
 
-    def _clock(self, moment: datetime, form: str = "%a %H:%M") -> str:
+    def _clock(self, moment: datetime, form: str) -> str:
         return moment.astimezone(self.site.clock.zone).strftime(form)
+
+
+def _topic(kind: str, name: str) -> str:
+    return "pause" if kind == "site" else f"{kind}/{quote(name, safe='')}/override"
 
 
 def _fits(site: Site, plan: Plan) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from datetime import datetime
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from milops_rt.site.model import Site
+from milops_rt.telemetry.orders import dated
 
 
 def render(template: str, site: Site, **values: Any) -> str:
@@ -17,6 +18,7 @@ def render(template: str, site: Site, **values: Any) -> str:
         return moment.astimezone(site.clock.zone).strftime(form)
 
     shared = {"name": Path(site.source).stem, "units": site.network.units, "when": when}
+    shared["dated"] = partial(dated, site)
     return _environment().get_template(template).render(shared | values)
 
 
@@ -28,6 +30,10 @@ def number(value: float, decimals: int | None = None) -> str:
     """With a true minus sign; by default with two decimals below a thousand, and none above."""
     decimals = (0 if abs(value) >= 1000 else 2) if decimals is None else decimals
     return f"{round(value, decimals) + 0.0:,.{decimals}f}".replace("-", "−")
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def duration(seconds: float) -> str:
@@ -48,5 +54,5 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": number, "duration": duration}
+    environment.filters |= {"number": number, "duration": duration, "sentence": sentence}
     return environment

@@ -1,4 +1,4 @@
-"""Who may see the pages: TLS, and a login or a token."""
+"""Who may see the pages: TLS, and a shared login, a token or named users."""
 
 import base64
 import hmac
@@ -10,6 +10,7 @@ from typing import Self
 from milops_rt.config.http import HttpConfig, is_loopback
 from milops_rt.config.secrets import HTTP_PASSWORD, HTTP_TOKEN, load_certificate
 from milops_rt.errors import InputError
+from milops_rt.web.users import Users
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Access:
     username: str | None
     password: str | None = field(repr=False)
     token: str | None = field(repr=False)
+    users: Users | None = None
 
     @classmethod
     def read(cls, config: HttpConfig, source: str) -> Self:
@@ -32,7 +34,8 @@ class Access:
             token = (HTTP_TOKEN.read(config.token_file) or "").strip() or None
             if config.token_file and not token:
                 raise InputError(f"http.token_file: {config.token_file} is empty. Put a token in.")
-            return cls(_tls_context(config), config.username, password, token)
+            users = Users(config.users_file) if config.users_file else None
+            return cls(_tls_context(config), config.username, password, token, users)
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
 
@@ -66,10 +69,11 @@ class Access:
             lacks, remedy = "no login", login
         elif self.is_locked:
             lacks, remedy = "no TLS, so the password or token travels in the clear", tls
-        yield (
-            f"The operator page and metrics are served on {config.host or 'every address'} with "
-            f"{lacks}. Set {remedy}."
-        )
+        host, is_private = config.host or "every address", self.users and not config.open_to_view
+        if self.users and not self.tls:
+            yield f"Users' passwords reach {host} in the clear. Set {tls}."
+        shown = "The metrics" if is_private else "The operator page and metrics"
+        yield f"{shown} are served on {host} with {lacks}. Set {remedy}."
 
 
 def _same(given: str, secret: str | None) -> bool:

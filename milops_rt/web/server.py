@@ -1,8 +1,7 @@
-"""The read-only HTTP side: metrics, health and the operator page."""
+"""The HTTP server: metrics, health, and the way in to the control room."""
 
-import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,31 +14,18 @@ from prometheus_client.exposition import choose_encoder
 from milops_rt.config.http import HttpConfig
 from milops_rt.errors import InputError
 from milops_rt.logs import RateLimitedLog
-from milops_rt.reporting.account import AccountDay
-from milops_rt.reporting.operator_page import CONTENT_SECURITY_POLICY, render_page
-from milops_rt.transports.status import DaemonStatus
 from milops_rt.web.access import Access
 from milops_rt.web.connections import accepting
+from milops_rt.web.control_room import FRESH, ControlRoom, Desk
 
 log = structlog.get_logger()
-
-_FRESH = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
 @dataclass(frozen=True)
 class Pages:
-    status: Callable[[], DaemonStatus]
     is_alive: Callable[[], bool]
     registry: CollectorRegistry
-    account: Callable[[], Sequence[AccountDay]]
-
-    async def operator_page(self, _: web.Request) -> web.Response:
-        now = self.status()
-        page = await asyncio.to_thread(
-            render_page, now.site, now.shown, now.link.connected, account=self.account()
-        )
-        headers = _FRESH | {"Content-Security-Policy": CONTENT_SECURITY_POLICY}
-        return web.Response(text=page, content_type="text/html", headers=headers)
+    desk: Desk
 
     async def metrics(self, request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
@@ -47,13 +33,13 @@ class Pages:
 
     async def health(self, _: web.Request) -> web.Response:
         alive = self.is_alive()
-        return web.json_response({"alive": alive}, status=200 if alive else 503, headers=_FRESH)
+        return web.json_response({"alive": alive}, status=200 if alive else 503, headers=FRESH)
 
     async def readiness(self, _: web.Request, explain: bool = True) -> web.Response:
-        now = self.status()
+        now = self.desk.status()
         details = {"state": now.state, "reason": now.reason} if explain else {}
         answer = {"ready": now.ready, **details}
-        return web.json_response(answer, status=200 if now.ready else 503, headers=_FRESH)
+        return web.json_response(answer, status=200 if now.ready else 503, headers=FRESH)
 
 
 @contextlib.asynccontextmanager
@@ -63,6 +49,7 @@ async def serving(config: HttpConfig, pages: Pages, source: str) -> AsyncIterato
     for caution in access.cautions(config):
         log.warning("http_open", detail=caution)
 
+    room = ControlRoom(pages.desk, config, access)
     # Open to all, for load balancers; they tell a stranger only yes or no.
     probes: dict[str, Handler] = {
         "/healthz": pages.health,
@@ -71,20 +58,27 @@ async def serving(config: HttpConfig, pages: Pages, source: str) -> AsyncIterato
 
     @web.middleware
     async def require_login(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if access.admits(request.headers.get("Authorization", "")):
+        # With users, the page needs a login even where the metrics need none.
+        is_private = access.users and not config.open_to_view and request.path != "/metrics"
+        admitted = access.admits(request.headers.get("Authorization", ""))
+        if (admitted and (access.is_locked or not is_private)) or room.user(request):
+            return await handler(request)
+        if access.users and request.path == "/login":
             return await handler(request)
         if request.path in probes:
             return await probes[request.path](request)
         if "Authorization" in request.headers:
             warnings.warning("refused", "http_login_refused", address=request.remote)
-        headers = _FRESH | {"WWW-Authenticate": access.challenge}
+        if access.users and request.path == "/":
+            return room.login_form(401)
+        headers = FRESH | {"WWW-Authenticate": access.challenge}
         return web.Response(status=401, text="Log in to see this.\n", headers=headers)
 
     app, warnings = (
         web.Application(middlewares=[_one_request_a_connection, require_login]),
         RateLimitedLog(),
     )
-    app.router.add_get("/", pages.operator_page)
+    app.add_routes(room.routes())
     app.router.add_get("/metrics", pages.metrics)
     app.router.add_get("/healthz", pages.health)
     app.router.add_get("/readyz", pages.readiness)

@@ -53,8 +53,10 @@ def test_the_daemon_connects_reloads_and_stops_in_good_order(
     config.write_text(text + "\n[pumps.P9]\nscheduled = false\n")
     with pytest.raises(InputError, match=r"P9.*\n.*old configuration"):
         reload()
-    config.write_text(text + '\n[control]\nmode = "advisory"\n')
-    assert "has reloaded" in reload().stdout
+    config.write_text(text + '\n[control]\nmode = "advisory"\nreplan_interval_s = 5\n')
+    said = reload().stdout
+    assert "has reloaded" in said and "The PLCs run the pumps" in said
+    assert "--set keeps control.replan_interval_s at 0, although the file says 5" in said
     scada.wait("status", mode="advisory")
 
     daemon.send_signal(signal.SIGINT)

@@ -8,7 +8,8 @@ from milops_rt.control.alarms import Alarm
 from milops_rt.control.decision import Decision
 from milops_rt.control.overview import Overview
 from milops_rt.estimation.levels import Level
-from milops_rt.reporting.operator_page import CONTENT_SECURITY_POLICY, render_page
+from milops_rt.reporting.operator_page import CONTENT_SECURITY_POLICY, Room, render_page
+from milops_rt.site.problem import Circumstances, LevelFloor
 from milops_rt.telemetry.orders import Override
 from tests.support.browser import dom, evaluate, serving
 from tests.support.replaying import HOUR, plan_of, setpoint
@@ -69,7 +70,7 @@ def test_it_shows_what_is_wrong(site, overview):
     text = words(render_page(site, troubled, False))
     assert all(f"Alarm number {n}" in text for n in range(6))
     assert "The broker is not connected" in text
-    assert "Pump P2 out of service from Mon 01:10 until Mon 02:10" in text
+    assert "Pump P2 out of service from Mon 4 Jan 01:10 until Mon 4 Jan 02:10" in text
     assert "on 84% is stopped" in text
     assert "estimated, below band" in text
 
@@ -84,7 +85,7 @@ def test_filled_prices_are_a_notice_and_no_alarm(site, overview):
 def test_a_breach_that_the_plan_expects_is_shown(two_pumps):
     site = two_pumps("horizon.hours=5")
     text = words(render_page(site, overview_of(site, [[0, 0]] * 5), True))
-    assert re.search(r"Expected from Mon 0\d:00: tank tank falls to", text)
+    assert re.search(r"Expected from Mon 4 Jan 0\d:00: tank tank falls to", text)
 
 
 def test_before_any_reading_and_after_the_plans_end_pumps_are_local(site, overview):
@@ -123,13 +124,31 @@ def test_eleven_pumps_and_seven_tanks_are_legible_and_ids_stay_text(big_site, bi
         }""",
         size=size,
     )
-    assert seen["pumps"] == list(big_site.commanded)
+    assert seen["pumps"] == [big_site.commanded[n] for n in (0, 7, 1, 8, 2, 9, 3, 10, 4, 5, 6)]
     assert seen["tanks"] == [tank.id for tank in big_site.tanks]
     assert (seen["injected"], seen["collisions"], fetched) == (0, 0, ["/"])
     assert seen["overflow"] <= 0
     assert seen["narrowest"] > 240
     assert seen["smallest"] >= 11
     assert size[0] < 1920 or seen["bottom"] < 1000
+
+
+def test_trouble_comes_first_and_floors_are_drawn(big_site, big_schedule):
+    noon = big_site.clock.time_zero + 12 * HOUR
+    floors = (
+        LevelFloor("T7", 4, noon, noon + HOUR),
+        LevelFloor("007", 4, noon, noon + LevelFloor.MOMENT),
+    )
+    overview = overview_of(big_site, big_schedule)
+    plan = plan_of(big_site, big_schedule, circumstances=Circumstances(level_floors=floors))
+    alarms = (Alarm("pump_tripped", "PU7", "tripped"), Alarm("sensor_frozen", "T7", "frozen"))
+    overview = replace(overview, alarms=alarms, decision=replace(overview.decision, plan=plan))
+    page = render_page(big_site, overview, True, room=Room(may_ask=True, may_write=True))
+    assert re.search(r"Station (\S+)", words(page))[1] == "PU7"
+    first = page.split('<div class="tank">')[1]
+    assert 'title="T7"' in first and '<path class="floor" d="M749.1' in first
+    assert page.count(">Trust again<") == 1 == first.count(">Trust again<")
+    assert page.count('<path class="floor-mark"') == 1
 
 
 def test_it_refreshes_itself_then_shows_that_the_daemon_is_lost(site, overview):
