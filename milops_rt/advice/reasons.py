@@ -111,7 +111,8 @@ class Explainer:
         effects += self._level_effect(outcome, opposite)
         if self._starts(opposite.schedule, n) > self._starts(self._plan, n):
             effects.append("take one more start")
-        return f"{state}: {change} would {', and '.join(effects)}."
+        *others, last = effects
+        return f"{state}: {change} would {', '.join([*others, 'and ' * bool(others) + last])}."
 
     def _simulate(self, opposite: Opposite) -> tuple[Outcome, tuple[Breach, ...], float]:
         """Also its breaches, and how much more it costs than the plan."""
@@ -184,7 +185,7 @@ class Explainer:
 
 def clock_time(site: Site, moment: datetime, now: datetime) -> str:
     """With its date if it is a day or more away, when the time alone could mean two."""
-    if moment - now >= timedelta(days=1):
+    if moment - site.step_start(now) >= timedelta(days=1):
         return dated(site, moment)
     return f"{moment.astimezone(site.clock.zone):%H:%M}"
 

@@ -11,6 +11,7 @@ from milops_rt.advice.situation import Sandbox, Situation
 from milops_rt.arrays import Bools
 from milops_rt.control.replanning import boundary_after
 from milops_rt.errors import InputError, suggest
+from milops_rt.limits.breaches import unsafe
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.planner import PlanSource
 from milops_rt.site.model import Site
@@ -19,8 +20,10 @@ from milops_rt.site.schedule import Schedule
 from milops_rt.telemetry.orders import Override, dated, replaces
 
 _DAY, _RECOVERY = timedelta(days=1), timedelta(hours=8)
-_PLAN_S, _NODES = 1.2, 500
-"""Each plan has so many seconds for a day of so many nodes, and more in proportion."""
+_PLAN_S, _NODES = 2.0, 500
+"""A plan has so much processor time for a day of so many nodes, and more in proportion."""
+_AGAIN = 0.6  # of that, for a plan that is all but the one in force
+_STARVED, _MOST_STRETCH = 0.6, 8.0
 _SHED_PRICE = 30.0
 """Times the highest price: the plan then draws in the window only what its limits need."""
 
@@ -60,17 +63,17 @@ def compare(situation: Situation, question: Question, planner: PlanSource) -> Co
     sandbox = situation.sandbox(start, end)
     plant, site, usual = sandbox.plant, sandbox.plant.site, sandbox.problem()
     replaced = [old for order in question.orders for old in plant.order(order, sandbox.now)]
-    limit_s = _time_limit_s(site)
-    planner.use(site)
+    budget = _Budget(site, planner)
+    is_as_planned = start - situation.now < _DAY and site.step_count == situation.site.step_count
 
     def changed(previous: Schedule, window: Bools | None = None) -> Plan:
         problem = _with_demand(sandbox, question.demand_factor)
         if window is not None:
             dear = _SHED_PRICE * (np.abs(problem.prices_per_kwh).max() or 1.0)
             problem = replace(problem, prices_per_kwh=problem.prices_per_kwh + dear * window)
-        return planner.plan(problem, previous, limit_s)
+        return budget.plan(problem, previous)
 
-    plan = baseline = planner.plan(usual, sandbox.last_plan, limit_s)
+    plan = baseline = budget.plan(usual, sandbox.last_plan, _AGAIN if is_as_planned else 1.0)
     orders, shed_kw = question.orders, None
     if question.shed:
         window = _window(site, usual, question.shed)
@@ -83,6 +86,8 @@ def compare(situation: Situation, question: Question, planner: PlanSource) -> Co
     if question.shed:
         shed_kw = _mean_kw(baseline, window), _mean_kw(plan, window)
     notes = []
+    if plan.stats.timed_out and unsafe(plan.breaches):
+        notes.append("The search ran out of time. A longer one might avoid some of the breaches.")
     if start - situation.now >= _DAY:
         notes.append(f"It starts on {dated(site, start)}, with the tanks as they are now.")
     if (last := usual.steps[-1].end) < reach:
@@ -110,9 +115,22 @@ def _span(situation: Situation, question: Question) -> tuple[datetime, datetime,
     return start, max(usual_end, reach + min(_RECOVERY, (usual_end - start) / 3)), reach
 
 
-def _time_limit_s(site: Site) -> float:
-    size = max(len(site.network.nodes) / _NODES, 1) * max(site.config.horizon.hours / 24, 1)
-    return min(_PLAN_S * size, max(site.config.solver.time_limit_s, _PLAN_S))
+class _Budget:
+    """On a busy machine an answer takes longer, rather than being wrong."""
+
+    def __init__(self, site: Site, planner: PlanSource) -> None:
+        size = max(len(site.network.nodes) / _NODES, 1) * max(site.config.horizon.hours / 24, 1)
+        self._limit_s = min(_PLAN_S * size, max(site.config.solver.time_limit_s, _PLAN_S))
+        self._planner, self._stretch = planner, 1.0
+        planner.use(site)
+
+    def plan(self, problem: Problem, previous: Schedule | None, share: float = 1.0) -> Plan:
+        wanted_s = share * self._limit_s
+        plan = self._planner.plan(problem, previous, wanted_s * self._stretch)
+        if not plan.stats.timed_out or (got_s := plan.stats.processor_s) >= _STARVED * wanted_s:
+            return plan
+        self._stretch = min(plan.stats.seconds / max(got_s, 1e-3), _MOST_STRETCH)
+        return self._planner.plan(problem, plan, wanted_s * self._stretch)
 
 
 def _with_demand(sandbox: Sandbox, factor: float) -> Problem:

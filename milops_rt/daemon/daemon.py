@@ -12,8 +12,8 @@ from milops_rt.control.alarms import Alarm, log_alarm_changes
 from milops_rt.control.timetable import Timetable
 from milops_rt.daemon.accountant import Accountant
 from milops_rt.daemon.components import Components, assemble
-from milops_rt.daemon.price_feeds import keep_fetching
 from milops_rt.daemon.desk import ServiceDesk
+from milops_rt.daemon.price_feeds import keep_fetching
 from milops_rt.daemon.service import ControlService
 from milops_rt.daemon.systemd import Notifier
 from milops_rt.errors import MilopsError

@@ -23,7 +23,7 @@ from milops_rt.telemetry.orders import ENDINGS, Override, Overrides, in_words
 from milops_rt.telemetry.readings import Reading
 from milops_rt.telemetry.source_clocks import SourceClocks
 from milops_rt.transports.channels import REQUESTS, Channel, Tag
-from milops_rt.transports.decoding.orders import ACTIONS, parse_order
+from milops_rt.transports.decoding.orders import parse_order
 from milops_rt.transports.decoding.payloads import Rejected, at_field, check_size, decode
 from milops_rt.transports.decoding.readings import in_si, parse_reading
 from milops_rt.transports.status import Answer, order_json
@@ -262,7 +262,7 @@ class Inbox:
             log.info("request_accepted", topic=channel.topic, detail=outcome)
         time, gone = local_time(site, self._clock.now()), [order_json(site, o) for o in replaced]
         answer = Answer(channel.topic[:200], time, accepted, str(outcome), tuple(gone))
-        if channel.kind in ACTIONS:
+        if channel.kind not in ("prices", "what_if"):
             self._acknowledge(answer)
         return answer
 

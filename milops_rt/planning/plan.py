@@ -32,6 +32,8 @@ class PlanStats:
     linearisations: int = 0
     timed_out: bool = False
     seconds: float = 0.0
+    processor_s: float = 0.0
+    """Of its own process: well below `seconds` on a busy machine."""
     first_verified_s: float | None = None
     best_s: float = 0.0
     stage_seconds: Mapping[str, float] = field(default_factory=dict)

@@ -84,7 +84,7 @@ class Search:
     def __init__(
         self, site: Site, simulators: Simulators, problem: Problem, time_limit_s: float
     ) -> None:
-        self._began = time.monotonic()
+        self._began, self._processor_s = time.monotonic(), time.process_time()
         self.site, self.simulators, self.problem = site, simulators, problem
         self.time_limit_s = time_limit_s
         self.state = problem.start(site)
@@ -245,6 +245,7 @@ class Search:
         assert best is not None
         plan = self._best_plan or self.verify(best, best.predicted_levels_m)
         stats = replace(self.stats, seconds=self.elapsed_s, stage_seconds=dict(self._stage_seconds))
+        stats = replace(stats, processor_s=time.process_time() - self._processor_s)
         return replace(plan, stats=stats)
 
     def _promote(self, candidate: Candidate, plan: Plan | None = None) -> Candidate:

@@ -12,10 +12,12 @@ from milops_rt.limits.rules.horizon import Horizon
 from milops_rt.limits.rules.reserve import Cover, Reserve
 from milops_rt.planning.plan import Plan
 from milops_rt.reporting.axes import HEIGHT, WIDTH, TimeAxis, ValueAxis
+from milops_rt.site.calendar import in_windows
 from milops_rt.site.model import Site
 
 _MOST_POINTS = 2000
 _SHADES = 4
+_WINDOW_GRAIN_S = 300
 
 Series = tuple[Sequence[datetime], Floats]
 
@@ -151,6 +153,25 @@ def with_floors(chart: Chart, site: Site, plan: Plan, tank: int) -> Chart:
         Shape("cover", _line(xs[1:][covered], y(cover_m[covered] / metre))),
     )
     return Chart(chart.time, chart.values, (*chart.shapes, *shapes))
+
+
+def with_charges(chart: Chart, site: Site) -> Chart:
+    """With a bar along the bottom for the windows of demand charges, if it reaches any."""
+    windows = [w for meter in site.meters for c in meter.charges for w in c.demand.windows]
+    if not windows:
+        return chart
+    start_s, end_s = (int(moment.timestamp()) for moment in (chart.time.start, chart.time.end))
+    times_s = np.arange(start_s, end_s + 1, _WINDOW_GRAIN_S)
+    xs, inside = (
+        (times_s - start_s) / (end_s - start_s) * WIDTH,
+        in_windows(site, windows, times_s[:-1]),
+    )
+    bars = (
+        _box(left, right, 88, HEIGHT)
+        for left, right, is_in in _runs(xs, inside.astype(float))
+        if is_in
+    )
+    return Chart(chart.time, chart.values, (*chart.shapes, Shape("charged", "".join(bars))))
 
 
 def with_now(chart: Chart, now: datetime) -> Chart:

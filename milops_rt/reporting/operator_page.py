@@ -139,6 +139,11 @@ def render_page(
     tanks = view.tanks()
     plan, now = view.plan, overview.time
     prices = plan.problem.prices_per_kwh[plan.rows] if plan else np.empty(0)
+    price_chart = None
+    if prices.size:
+        price_chart = charts.price_chart(view.ahead, view.edges, prices)
+        price_chart = charts.with_now(charts.with_charges(price_chart, site), now)
+    drawn = [*(tank.chart for tank in tanks), *filter(None, [price_chart])]
     label, tone = _STATES.get(overview.state, (overview.state, "warn"))
     return render(
         "operator.html",
@@ -163,16 +168,13 @@ def render_page(
         topic=_topic,
         cover_hours=plan.cover_hours(site) if plan else None,
         ahead=view.ahead,
-        is_charged=False,
-        drawn={shape.style for tank in tanks for shape in tank.chart.shapes if shape.path},
+        drawn={shape.style for chart in drawn for shape in chart.shapes if shape.path},
         plan=plan,
         alarms=view.alarms(connected),
         notices=[sentence(in_words(site, o)) for o in overview.overrides if o.start <= now]
         + [a.message for a in overview.alarms if a.name == "forecast"],
         price=float(prices[view.step].mean()) if prices.size else None,
-        prices=charts.with_now(charts.price_chart(view.ahead, view.edges, prices), now)
-        if prices.size
-        else None,
+        prices=price_chart,
         stations=view.stations(),
         tanks=tanks,
         model=model_view(site, overview.model),

@@ -70,7 +70,9 @@ async def serving(config: HttpConfig, pages: Pages, source: str) -> AsyncIterato
         if "Authorization" in request.headers:
             warnings.warning("refused", "http_login_refused", address=request.remote)
         if access.users and request.path == "/":
-            return room.login_form(401)
+            form = room.login_form(401)  # a browser shows it if the shared login is cancelled
+            form.headers.update({"WWW-Authenticate": access.challenge} if access.password else {})
+            return form
         headers = FRESH | {"WWW-Authenticate": access.challenge}
         return web.Response(status=401, text="Log in to see this.\n", headers=headers)
 

@@ -68,9 +68,7 @@ def test_an_idle_pump_would_cost_money_and_raise_a_level(site, monkeypatch, is_l
         monkeypatch.setattr(reasons, "_MOST_WORK", 0)
     site, commands = site(), [[0, 0], [0, 0], [0.8, 0], [0, 0]]
     sentence = reasons_for(site, plan_of(site, commands))["P2"]
-    found = re.search(
-        r"cost (\S+) more, and leave tank tank at (\S+) m at 01:00, not (\S+),", sentence
-    )
+    found = re.search(r"cost (\S+) more, leave tank tank at (\S+) m at 01:00, not (\S+),", sentence)
     other, usual = carried_out(site, opposite(commands, 1, sentence)), carried_out(site, commands)
     assert sentence.startswith("Off for the whole plan: running it until 01:00")
     counted = slice(1 if is_large else None)

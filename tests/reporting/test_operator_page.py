@@ -151,6 +151,19 @@ def test_trouble_comes_first_and_floors_are_drawn(big_site, big_schedule):
     assert page.count('<path class="floor-mark"') == 1
 
 
+def test_demand_charge_windows_and_the_level_for_cover_are_drawn(two_pumps):
+    charge = '{name = "peak", price_per_kw = 9, windows = [{start = "01:00", end = "02:00"}]}'
+    site = two_pumps("horizon.hours=4", f"tariff.demand_charges=[{charge}]", "site.cover_hours=2")
+    overview, cover = overview_of(site, [[0.84, 0]] * 4), Circumstances(cover_m=((1.5,),) * 4)
+    plan = plan_of(site, [[0.84, 0]] * 4, circumstances=cover)
+    page = render_page(
+        site, replace(overview, decision=replace(overview.decision, plan=plan)), True
+    )
+    assert '<path class="charged" d="M250.00 88.0H500.00' in page
+    assert re.search(r'<path class="cover" d="M\d+\.\d ', page)
+    assert f"Hours of cover {plan.cover_hours(site):.1f}" in words(page)
+
+
 def test_it_refreshes_itself_then_shows_that_the_daemon_is_lost(site, overview):
     pages = [render_page(site, replace(overview, reason=r), True) for r in ("first", "second")]
     with serving(pages, {"Content-Security-Policy": CONTENT_SECURITY_POLICY}) as (url, _):
