@@ -108,7 +108,7 @@ class Explainer:
             return f"{state}, which saves {number(dearer)} against {change}."
         money = f"cost {number(dearer)} more" if dearer > 0 else f"save {number(-dearer)}"
         effects = ["cost the same" if abs(dearer) < _LEAST_COST else money]
-        effects += self._level_effect(outcome, opposite)
+        effects += self._level_effect(outcome, opposite, -1 if on[0] else 1)
         if self._starts(opposite.schedule, n) > self._starts(self._plan, n):
             effects.append("take one more start")
         *others, last = effects
@@ -130,14 +130,14 @@ class Explainer:
             return outcome, other.breaches, other.cost - plan.cost
         return outcome, other.breaches, extra_cost(site, other, plan)
 
-    def _level_effect(self, outcome: Outcome, opposite: Opposite) -> list[str]:
-        """On the tank that differs most, for its height, at the end of the opposite."""
+    def _level_effect(self, outcome: Outcome, opposite: Opposite, sign: int) -> list[str]:
+        """On the tank that the pump fills most, for its height, at the end of the opposite."""
         site, row, units = self._site, self._row(opposite.until_s), self._site.network.units
         if not site.tanks:
             return []
         levels_m, planned_m = outcome.levels_m[row], self._plan.outcome.levels_m[row]
         heights_m = [max(tank.height_m, 1e-9) for tank in site.network.tanks]
-        n = int((np.abs(levels_m - planned_m) / heights_m).argmax())
+        n = int((sign * (levels_m - planned_m) / heights_m).argmax())
         level, planned = levels_m[n] / units.length_m, planned_m[n] / units.length_m
         if abs(level - planned) < _LEAST_LEVEL:
             return []

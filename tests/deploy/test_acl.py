@@ -13,13 +13,15 @@ from tests.support.command import running
 from tests.support.tools import require
 
 WRITERS = {
-    "controller": {"pump", "link", "plan", "status"},
+    "controller": {"pump", "link", "plan", "status", "answer"},
     "plant": set(SIGNALS),
     "operator": {
         "override",
         "tank_override",
         "link_override",
         "group_override",
+        "node_override",
+        "what_if",
         "pause",
         "prices",
         "peak",
