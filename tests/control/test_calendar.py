@@ -1,6 +1,7 @@
 import pytest
 
 from milops_rt.errors import InputError
+from milops_rt.limits.weights import LEVEL_TOLERANCE
 from milops_rt.planning.planner import Planner
 from milops_rt.transports.channels import Channels
 from milops_rt.transports.decoding.orders import parse_order
@@ -54,7 +55,7 @@ def test_a_level_is_reached_by_its_time_by_a_planner_that_has_planned_without(
         send(rig, "tank/tank/override", action="level", min_level=4, by="2027-01-04T02:00")
     send(rig, "tank/tank/override", action="level", min_level=3.2, by="2027-01-04T02:00")
     plan = rig.wait(seconds=5).decide().plan
-    assert usual.outcome.levels_m[1, 0] < 3.1 < 3.199 < plan.outcome.levels_m[1, 0]
+    assert usual.outcome.levels_m[1, 0] < 3.1 < 3.2 - LEVEL_TOLERANCE < plan.outcome.levels_m[1, 0]
     assert not plan.breaches and plan.outcome.levels_m[2, 0] < 3.2 and not rig.alarms
 
 
