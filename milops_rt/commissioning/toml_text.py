@@ -27,7 +27,9 @@ _DEARER_START_MINUTES = 15
 
 def to_toml(draft: Draft, inp: str, overrides: Sequence[str] = ()) -> str:
     """`inp` is the network's path as the file should give it."""
-    is_priced = any(re.match(r"tariff\.(price|hourly|bands|file) *=", each) for each in overrides)
+    is_priced = any(
+        re.match(r"tariff\.(price|hourly|bands|file|feed[.\w]*) *=", each) for each in overrides
+    )
     sections = (
         _network(draft, inp),
         _time(draft),

@@ -181,13 +181,17 @@ class Register:
             period_interval(self._site, self.meter, period),
         )
         share = min(use.counted_s / (end - start).total_seconds(), 1.0) if prorated else 1.0
-        at_all_hours = (c for c in self.in_season(period) if not c.recalled.windows)
-        ratchets_kw = (self._ratchet_kw(period, charge) for charge in at_all_hours)
-        highest_kw = max([self.peak(period, self.meter.highest).kw, *ratchets_kw])
+        highest_kw = self.tier_demand_kw(period)
         return [
             use.import_kwh - share * (tier.above_kwh + tier.above_kwh_per_kw * highest_kw)
             for tier in self.meter.config.energy_tiers
         ]
+
+    def tier_demand_kw(self, period: str) -> float:
+        """What tiers of kWh per kW go by: the highest demand, after any ratchet."""
+        at_all_hours = (c for c in self.in_season(period) if not c.recalled.windows)
+        ratchets_kw = (self._ratchet_kw(period, charge) for charge in at_all_hours)
+        return max([self.peak(period, self.meter.highest).kw, *ratchets_kw])
 
     def _ratchet_kw(self, period: str, charge: DemandCharge) -> float:
         config, highest_kw = charge.config, 0.0

@@ -98,7 +98,8 @@ class MeterOutlook:
     tier_per_kw: float = 0.0
     """And what a higher peak costs by putting that tier off."""
     paid_kw: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
-    """By demand charge: what is billed in any case, in this billing period and in the next."""
+    """By demand charge: what is billed in any case, in this billing period and in the next.
+    Under "", the same for the demand that tiers go by."""
     interval_kwh: Mapping[int, float] = field(default_factory=dict)
     """By length of metering interval: what the present one has taken so far."""
     seen_s: float = 0.0

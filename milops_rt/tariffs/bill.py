@@ -67,11 +67,11 @@ def itemise(site: Site, recorded: RecordedPower) -> tuple[list[MeterBill], list[
     bills: list[MeterBill] = []
     for meter in site.meters:
         net_kw = _net_kw(meter, recorded, others.get(meter.name, MeterOutlook()))
-        if np.isfinite(net_kw).any() and (meter.priced or not meter.is_plain or net_kw.any()):
+        has_charges = meter.priced or meter.config.fixed_per_month or not meter.is_plain
+        if np.isfinite(net_kw).any() and (has_charges or (not meter.is_submeter and net_kw.any())):
             pumps = list(meter.priced or meter.pumps)
             own = paid.per_kwh[:, pumps].mean(1) if pumps else prices.without_pumps(meter, spans)
             bills += _bills(site, meter, ledger, recorded.edges_s, net_kw * lengths_s / HOUR_S, own)
-    bills = [bill for bill in bills if bill.total or not bill.meter.startswith("group ")]
     return sorted(bills, key=lambda bill: bill.start), [*recorded.notes, *paid.notes, *notes]
 
 

@@ -143,12 +143,15 @@ class Metering:
         period, start_s = billing_period(site, start, meter), start.timestamp()
         seen_s = self._seen_s(register, period, start)
         periods = (period, period_after(period))
+        paid_kw = {
+            charge.name: tuple(register.line(each, charge).billed_kw for each in periods)
+            for charge in meter.charges
+        }
+        if meter.config.energy_tiers:
+            paid_kw[""] = tuple(register.tier_demand_kw(each) for each in periods)
         return replace(
             self._with_tiers(meter, register, period, outlook, spans),
-            paid_kw={
-                charge.name: tuple(register.line(each, charge).billed_kw for each in periods)
-                for charge in meter.charges
-            },
+            paid_kw=paid_kw,
             interval_kwh={
                 length_s: energy_kwh
                 for length_s, (began_s, energy_kwh) in register.use.latest.items()

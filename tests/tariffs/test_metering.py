@@ -124,3 +124,10 @@ def test_plans_use_the_tier_in_which_the_period_is_on_course_to_end(bare_site, k
     site = bare_site("tariff.energy_tiers=[{above_kwh=10000, extra_per_kwh=-0.03}]")
     draw(forecaster := Forecaster(site), at("2024-05-01"), 2 * DAY, kw)
     assert site_meter(forecaster, at("2024-05-03")).tier_per_kwh == (extra,)
+
+
+def test_only_a_higher_peak_puts_off_a_tier_that_goes_by_demand(bare_site):
+    site = bare_site("tariff.energy_tiers=[{above_kwh_per_kw=300, extra_per_kwh=-0.01}]")
+    draw(forecaster := Forecaster(site), at("2024-05-01"), 2 * DAY, 20)
+    meter = site_meter(forecaster, at("2024-05-03"))
+    assert (meter.tier_per_kw, meter.paid("")) == (3, (20, 0))
