@@ -16,6 +16,7 @@ from milops_rt.network.model import CLOSED, OPEN, Network
 from milops_rt.network.tank_limits import LevelBounds
 from milops_rt.network.toolkit import (
     FIRST_ERROR,
+    UNBALANCED_WARNING,
     Count,
     LinkValue,
     NodeValue,
@@ -117,7 +118,7 @@ class SteadyStates:
         self._head_factors, self._roughness_factors = head_factors.copy(), roughness_factors.copy()
 
     def solve(self, moments: Moments) -> Floats:
-        """Each probe at each moment; a row of NaN where EPANET finds no solution."""
+        """Each probe at each moment; a row of NaN where EPANET does not converge."""
         handle, metre = self._project.handle, self._network.units.length_m
         set_node, set_link = epanet.EN_setnodevalue, epanet.EN_setlinkvalue
         levels = self._limits.clip(moments.levels_m / metre)
@@ -142,7 +143,7 @@ class SteadyStates:
                 else:
                     set_link(handle, index, int(LinkValue.SETTING), state)
             code = epanet.EN_runH(handle)[0]
-            if code <= FIRST_ERROR:
+            if code <= FIRST_ERROR and code != UNBALANCED_WARNING:
                 found[row] = [read(handle, index, value)[1] for read, index, value in self._probes]
             applied = None if np.isnan(found[row]).any() else states
         return np.asarray(found * self._probe_units)

@@ -32,6 +32,7 @@ _PAST_S = 12 * 3600
 _WITHOUT_PAST = 2.5  # times the size from which a fault matters
 _ONSETS, _FINALISTS, _MOST_FINDINGS, _MOST_SPELLS_FOR_MAINS = 14, 10, 4, 24
 _BLEND_COST = 2.0  # in log likelihood, for each further group that a burst is free to draw on
+_NEARLY_EMPTY = 0.03  # of a tank's height
 _MENDED = 0.4  # of a fault's size
 _LEARNED_AFTER_S = {"burst": 14 * DAY_S, "throttled": DAY_S, "tank_size": DAY_S}
 _CHANGES = ("pump_changed", "demand_changed")
@@ -70,6 +71,7 @@ def diagnose(fit: Fit, used: Bools, known: Sequence[Suspect], *, fitted: bool) -
     spells, a misfit as old as they are is the model's, and is left for the next fit.
     """
     predictor, every = fit.predictor, explanations(fit)
+    used = used & ~_nearly_empty(predictor)[:, None]
     stuck = list(stuck_meters(predictor, fit.predicted))
     # A pump's meter that shows nothing may be telling the truth.
     silent = [s for s in stuck if s.size and s.signal.startswith("pump")]
@@ -135,6 +137,19 @@ def outdated(predictor: Predictor, changed: dict[str, float]) -> Bools:
     for pump, since_s in changed.items():
         rows |= predictor.running(pump) & (predictor.spells.middles_s < since_s)
     return rows
+
+
+def _nearly_empty(predictor: Predictor) -> Bools:
+    """The spells in which a tank may have run dry for a while, which no steady state describes."""
+    spells, tanks = predictor.spells, predictor.site.network.tanks
+    levels_m, inflows_m3s = (
+        spells.pick(spells.means, [(signal, tank.id) for tank in tanks])
+        for signal in ("level", "inflow")
+    )
+    moves_m = np.abs(inflows_m3s) * spells.durations_s[:, None] / [t.mean_area_m2 for t in tanks]
+    guards_m = [tank.min_level_m + _NEARLY_EMPTY * tank.height_m for tank in tanks]
+    counts = [not band.may_empty for band in predictor.site.tanks]
+    return np.asarray(((levels_m - moves_m / 2 < guards_m) & counts).any(axis=1))
 
 
 def _repeats_itself(suspect: Suspect) -> bool:
