@@ -5,7 +5,7 @@ can: the generalised likelihood ratio test. The likeliest is believed if it is s
 ordinary change explains the readings as well. Those that come close are named beside it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -37,6 +37,7 @@ _MENDED = 0.4  # of a fault's size
 _LEARNED_AFTER_S = {"burst": 14 * DAY_S, "throttled": DAY_S, "tank_size": DAY_S}
 _CHANGES = ("pump_changed", "demand_changed")
 _LASTING = ("throttled", "tank_size")
+_Name = tuple[str, str, str]
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def diagnose(fit: Fit, used: Bools, known: Sequence[Suspect], *, fitted: bool) -
         if not ranked or ranked[0].score < _DOUBTFUL:
             doubts_m = _level_errors_m(_as_likely(ranked))
             break
-        ranked = _burst_first(ranked)
+        ranked = _burst_first(ranked, reopened)
         is_sure, standing = ranked[0].score >= _SURE, ranked[0].explanation.name in reopened
         if is_sure and not standing and _matters(ranked[0], scales, fitted):
             ranked = scales.closer_look(ranked, every)
@@ -165,12 +166,15 @@ def _unlikelihood(weighed: _Weighed) -> float:
     return -weighed.evidence
 
 
-def _burst_first(ranked: list[_Weighed]) -> list[_Weighed]:
-    """A rise in one group's demand that is as large as any can be does not excuse a burst."""
-    if not any(weighed.explanation.kind == "burst" for weighed in _as_likely(ranked)):
+def _burst_first(ranked: list[_Weighed], standing: Container[_Name]) -> list[_Weighed]:
+    """A change in one group's demand that is as large as any can be does not excuse a burst that
+    is as likely, or that stands already."""
+    likely = _as_likely(ranked)
+    bursts = (w for w in ranked if w.explanation.kind == "burst")
+    if not any(w in likely or w.explanation.name in standing for w in bursts):
         return ranked
     demands = [w for w in ranked if w.explanation.kind == "demand_changed"]
-    return [w for w in ranked if not (w in demands and w.size >= w.explanation.bounds[1])]
+    return [w for w in ranked if not (w in demands and w.size in w.explanation.bounds)]
 
 
 def _as_likely(ranked: Sequence[_Weighed]) -> list[_Weighed]:
@@ -178,7 +182,7 @@ def _as_likely(ranked: Sequence[_Weighed]) -> list[_Weighed]:
     if not ranked:
         return []
     least = ranked[0].evidence - _AS_LIKELY - _AS_LIKELY_SHARE * abs(ranked[0].evidence)
-    close: dict[tuple[str, str, str], _Weighed] = {}
+    close: dict[_Name, _Weighed] = {}
     for weighed in (weighed for weighed in ranked if weighed.evidence >= least):
         close.setdefault(weighed.explanation.name, weighed)
     return list(close.values())
