@@ -121,6 +121,13 @@ class Client(aiomqtt.Client):
             answer.set_result(code)
         super()._on_publish(client, userdata, mid, code, properties)
 
+    def _on_subscribe(
+        self, client: Any, userdata: Any, mid: int, codes: Any, properties: Any = None
+    ) -> None:
+        """aiomqtt logs a traceback for an answer that comes after the wait for it was cancelled."""
+        if mid in self._pending_subscribes:
+            super()._on_subscribe(client, userdata, mid, codes, properties)
+
     def _on_connect(
         self, client: Any, userdata: Any, flags: Any, code: Any, properties: Any = None
     ) -> None:
