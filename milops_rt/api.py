@@ -34,6 +34,8 @@ class PlanResult:
     notes: list[str] = field(default_factory=list)
     cover_hours: float = 0.0
     reasons: dict[str, str] = field(default_factory=dict)
+    energy_cost: float = 0.0
+    demand_charges: dict[str, float] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

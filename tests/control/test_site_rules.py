@@ -163,7 +163,8 @@ def test_caps_for_separate_windows_stand_together_until_auto(wells):
         window = {"from": f"2027-01-04T{hour:02}:00", "minutes": 60}
         order(rig, "group/both/override", action="cap", max_power_kw=kw, **window)
     assert [o.max_power_kw for o in rig.overview.overrides] == [10, 30]
-    assert "Group both capped at 30 kW from Mon 17:00" in render_page(rig.site, rig.overview, True)
+    page = render_page(rig.site, rig.overview, True)
+    assert "Group both capped at 30 kW from Mon 4 Jan 17:00" in page
     order(rig, "group/both/override", action="auto")
     assert not rig.overview.overrides
     with pytest.raises(Rejected, match="max_power_kw"):

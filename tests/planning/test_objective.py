@@ -31,7 +31,7 @@ CASES = {
     "final": ["tanks.tank.final_level=3.4"],
     "pressure": ["pressure.min=22.5"],
     "pump_flow": ['pumps."*".flow=[5, 50]'],
-    "peak": ["tariff.peak_price_per_kw=2"],
+    "rules_money": ["tariff.peak_price_per_kw=2"],
     "starts": ['pumps."*".start_cost=3'],
     "rules_limit": ["groups.all.links=['P1', 'P2']", "groups.all.max_running=0"],
     "low_margin": ["tanks.tank.min_level=1.7"],
