@@ -281,10 +281,14 @@ class _Scales:
         white = self._whitener(np.dstack([explanation.effect for explanation in plain]))
         scores = [self._rough_score(each, white[:, :, k]) for k, each in enumerate(plain)]
         best = [plain[k] for k in np.argsort(scores)[-_FINALISTS:] if scores[k] > _WORTH_A_LOOK]
-        ordinary = (
-            [e for e in plain if e.kind == "demand_changed" and e not in best] if best else []
-        )
-        return self._sorted([*best, *ordinary, *(each for each in every if each.further)])
+        groups = {e.subject for e in best if e.kind == "demand_changed"}
+        rivals = [
+            e
+            for e in (plain if best else ())
+            if e.kind == "demand_changed" or (e.kind == "burst" and e.subject in groups)
+        ]
+        further = [each for each in every if each.further]
+        return self._sorted([*best, *(e for e in rivals if e not in best), *further])
 
     def closer_look(self, ranked: list[_Weighed], every: Sequence[Explanation]) -> list[_Weighed]:
         """With every onset near the likeliest, bursts between the groups, and throttled mains."""
