@@ -13,6 +13,7 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats
 from milops_rt.estimation.calibration.fit import Fit
 from milops_rt.estimation.calibration.predicting import Predictor
+from milops_rt.estimation.calibration.spells import brim_m
 from milops_rt.estimation.diagnosis.explanations import (
     DELIVERS_NOTHING,
     Course,
@@ -33,6 +34,7 @@ _WITHOUT_PAST = 2.5  # times the size from which a fault matters
 _ONSETS, _FINALISTS, _MOST_FINDINGS, _MOST_SPELLS_FOR_MAINS = 14, 10, 4, 24
 _BLEND_COST = 2.0  # in log likelihood, for each further group that a burst is free to draw on
 _NEARLY_EMPTY = 0.03  # of a tank's height
+_ALWAYS_FULL = 0.8  # of the spells: such a tank is simply shut
 _MENDED = 0.4  # of a fault's size
 _LEARNED_AFTER_S = {"burst": 14 * DAY_S, "throttled": DAY_S, "tank_size": DAY_S}
 _CHANGES = ("pump_changed", "demand_changed")
@@ -72,7 +74,7 @@ def diagnose(fit: Fit, used: Bools, known: Sequence[Suspect], *, fitted: bool) -
     spells, a misfit as old as they are is the model's, and is left for the next fit.
     """
     predictor, every = fit.predictor, explanations(fit)
-    used = used & ~_nearly_empty(predictor)[:, None]
+    used = used & ~_at_a_stop(predictor)[:, None]
     stuck = list(stuck_meters(predictor, fit.predicted))
     # A pump's meter that shows nothing may be telling the truth.
     silent = [s for s in stuck if s.size and s.signal.startswith("pump")]
@@ -140,8 +142,9 @@ def outdated(predictor: Predictor, changed: dict[str, float]) -> Bools:
     return rows
 
 
-def _nearly_empty(predictor: Predictor) -> Bools:
-    """The spells in which a tank may have run dry for a while, which no steady state describes."""
+def _at_a_stop(predictor: Predictor) -> Bools:
+    """The spells in which a tank may have run dry for a while, or its inlet may have shut and
+    opened at the brim. No steady state describes them."""
     spells, tanks = predictor.spells, predictor.site.network.tanks
     levels_m, inflows_m3s = (
         spells.pick(spells.means, [(signal, tank.id) for tank in tanks])
@@ -149,8 +152,11 @@ def _nearly_empty(predictor: Predictor) -> Bools:
     )
     moves_m = np.abs(inflows_m3s) * spells.durations_s[:, None] / [t.mean_area_m2 for t in tanks]
     guards_m = [tank.min_level_m + _NEARLY_EMPTY * tank.height_m for tank in tanks]
-    counts = [not band.may_empty for band in predictor.site.tanks]
-    return np.asarray(((levels_m - moves_m / 2 < guards_m) & counts).any(axis=1))
+    bands = predictor.site.tanks
+    dry = (levels_m - moves_m / 2 < guards_m) & [not band.may_empty for band in bands]
+    brimming = levels_m + moves_m / 2 > [tank.max_level_m - 2 * brim_m(tank) for tank in tanks]
+    brimming &= [band.may_fill for band in bands] & (brimming.mean(axis=0) < _ALWAYS_FULL)
+    return np.asarray((dry | brimming).any(axis=1))
 
 
 def _repeats_itself(suspect: Suspect) -> bool:

@@ -3,9 +3,12 @@
 import pytest
 
 from milops_rt.estimation.calibration.fitting import calibrate, fit_spells, held_back_hours
+from milops_rt.estimation.calibration.parameters import Parameters
+from milops_rt.estimation.calibration.predicting import Predictor
 from milops_rt.estimation.calibration.spells import find_spells
+from milops_rt.estimation.diagnosis.weighing import _at_a_stop
 from tests.support.aged_plant import AGED, BURST, LOGGED, history, only, spoilt
-from tests.support.networks import changed
+from tests.support.networks import CASCADE, changed
 
 
 def named(fit):
@@ -129,3 +132,16 @@ def test_no_level_is_said_to_be_out_by_more_than_its_tank_allows(file_site, five
     for suspect in refit(file_site, only(wild, "level", "pump_status", "pressure")).suspects:
         assert all(abs(error_m) <= 5 for error_m in suspect.level_errors_m.values())
         assert "high_town" in suspect.message
+
+
+@pytest.mark.parametrize(
+    ("may_fill", "hours", "left_out"), [("true", 10, 10), ("false", 10, 0), ("true", 120, 0)]
+)
+def test_hours_at_the_brim_are_not_weighed_where_a_tank_may_fill_now_and_then(
+    site_from_text, five_days, may_fill, hours, left_out
+):
+    site = site_from_text(CASCADE, LOGGED, f"tanks.high.may_fill={may_fill}")
+    full = spoilt(five_days, ("level", "high"), hours, lambda v, _: 0 * v + 4.99)
+    spells = find_spells(site.network, full)
+    stopped = _at_a_stop(Predictor(site, spells, Parameters().defects))
+    assert spells.durations_s[stopped].sum() / 3600 == pytest.approx(left_out, abs=1)
