@@ -124,10 +124,11 @@ class SteadyStates:
         levels = self._limits.clip(moments.levels_m / metre)
         found = np.full((len(levels), len(self._probes)), np.nan)
         applied: Mapping[int, float] | None = None
-        for row, time_s in enumerate(moments.model_times_s.tolist()):
+        # EPANET converges sooner from a like solution.
+        for row in np.lexsort([moments.multipliers.sum(axis=1), *moments.states.T]).tolist():
             if applied is None:
                 self._project("initH", _FRESH_FLOWS)
-            epanet.EN_settimeparam(handle, int(Time.NOW), int(time_s))
+            epanet.EN_settimeparam(handle, int(Time.NOW), int(moments.model_times_s[row]))
             for index, level in zip(self._tanks, levels[row].tolist(), strict=True):
                 set_node(handle, index, int(NodeValue.TANK_LEVEL), level)
             for index, head_m in zip(self._gauged, moments.reservoir_heads_m[row], strict=True):

@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Collection, Sequence
+from itertools import starmap
+
+import epanet
 
 from milops_rt.network.model import CLOSED, OPEN, Network, Pipe, Pump
 from milops_rt.network.outcome import Held
@@ -42,6 +45,12 @@ class Switchboard:
         self._taken: set[str] = set()
         self._held: dict[str, float] = {}
         self._applied: list[float | None] = [None] * len(commanded)
+        values = int(LinkValue.INTERNAL_STATUS), int(LinkValue.SETTING)
+        self._state_probes = [
+            (project.handle, self._index[n], v) for n in commanded for v in values
+        ]
+        self._last_seen: object = None
+        self._overridden: list[bool] = []
 
     def forget(self) -> None:
         """Call after EPANET has reset every link to its initial state."""
@@ -102,13 +111,18 @@ class Switchboard:
         """For each commanded link: EPANET has it in some other state than its command.
 
         A link that is shut for the moment, by too high a head or a full tank, is still open.
+        It is asked at every hydraulic step, so the answer is kept until something has changed.
         """
-        return [
-            command is not None
-            and not math.isnan(command)
-            and not math.isclose(self.state(link), self._state_for(link, command))
-            for link, command in zip(self._commanded, self._applied, strict=True)
-        ]
+        seen = [*starmap(epanet.EN_getlinkvalue, self._state_probes)], self._applied
+        if seen != self._last_seen:
+            self._last_seen = seen
+            self._overridden = [
+                command is not None
+                and not math.isnan(command)
+                and not math.isclose(self.state(link), self._state_for(link, command))
+                for link, command in zip(self._commanded, self._applied, strict=True)
+            ]
+        return self._overridden
 
     def states(self) -> list[float]:
         """The state of each automatic link."""
