@@ -1,6 +1,6 @@
 """Degrading in order: a new plan, the last plan, the least harmful plan, the level rules."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -21,8 +21,11 @@ from milops_rt.planning.supervisor import PlannerClosed
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem
 from milops_rt.site.schedule import Schedule
+from milops_rt.site.service import tank_service
+from milops_rt.wording import named
 
 _KEPT = (0.85, 0.5, 0.2)  # of the steps before a plan's first breach
+_OF_A_TANK = ("empty", "low", "high", "full", "cover", "reserve")
 
 log = structlog.get_logger()
 
@@ -72,9 +75,11 @@ def choose(verifier: Verifier, planner: PlanSource, rules: LevelRules, inputs: I
     kept = _verified(verifier, lambda: shifted(previous, problem)) if previous else None
     if kept and not unsafe(kept.breaches):
         return Choice.of("previous_plan", f"the last plan still holds; {why}", kept, failure)
-    if plan and (mended := _ending_on_rules(verifier, rules, plan)):
-        reason = f"a new plan was verified, which ends on level rules because {why}"
-        return Choice.of("optimised", reason, mended)
+    if plan:
+        for part, make in _partly_on_rules(site, rules, plan):
+            if (mended := _verified(verifier, make)) and not unsafe(mended.breaches):
+                reason = f"a new plan was verified, which {part} on level rules because {why}"
+                return Choice.of("optimised", reason, replace(mended, stats=plan.stats))
     commands = _ruled_commands(site, rules, problem)
     ruled = _verified(verifier, lambda: Schedule(problem, rules.schedule(problem, commands)))
     if not plan or plan.outcome.failed[0]:
@@ -86,21 +91,32 @@ def choose(verifier: Verifier, planner: PlanSource, rules: LevelRules, inputs: I
     return Choice.of("fallback", f"running the least harmful plan; {why}", plan)
 
 
-def _ending_on_rules(verifier: Verifier, rules: LevelRules, plan: Plan) -> Plan | None:
-    """A plan that goes wrong only hours from now keeps its start, if the rules can finish it."""
-    problem = plan.problem
-    first_breach = min(breach.time for breach in unsafe(plan.breaches))
+def _partly_on_rules(
+    site: Site, rules: LevelRules, plan: Plan
+) -> Iterator[tuple[str, Callable[[], Schedule]]]:
+    """Ways to keep the sound part of a plan: its start, or the stations whose tanks it holds."""
+    problem, breaches = plan.problem, unsafe(plan.breaches)
+    first_breach = min(breach.time for breach in breaches)
     sound = sum(step.end <= first_breach for step in problem.steps)
+    breached = {breach.subject for breach in breaches if breach.kind in _OF_A_TANK}
+    tanks = [n for n, tank in enumerate(site.tanks) if tank.id in breached]
+    ruled = np.zeros(len(site.commanded), dtype=bool)
+    ruled[[column for tank in tanks for column in tank_service(site).filling(tank)]] = True
 
     def ending_after(steps: int) -> Schedule:
         switches = tuple(switch for switch in plan.switches if switch.row < steps)
         return Schedule(problem, rules.schedule(problem, plan.commands[:steps], switches), switches)
 
+    def stations_ruled() -> Schedule:
+        planned = plan.prevailing()
+        held = replace(problem, forced=np.where(ruled, problem.all_forced(site), planned > 0))
+        commands = rules.schedule(held, _ruled_commands(site, rules, held))
+        return Schedule(problem, np.where(ruled, commands, planned))
+
     for steps in sorted({int(share * sound) for share in _KEPT} - {0}, reverse=True):
-        mended = _verified(verifier, partial(ending_after, steps))
-        if mended and not unsafe(mended.breaches):
-            return replace(mended, stats=plan.stats)
-    return None
+        yield "ends", partial(ending_after, steps)
+    if ruled.any() and not ruled.all():
+        yield f"fills {named('tank', [site.tanks[n].id for n in tanks])}", stations_ruled
 
 
 def _ruled_commands(site: Site, rules: LevelRules, problem: Problem) -> Floats:

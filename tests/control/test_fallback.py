@@ -4,8 +4,10 @@ import pytest
 from structlog.testing import capture_logs
 
 from milops_rt.errors import SolverError
+from milops_rt.limits.breaches import unsafe
 from milops_rt.planning.planner import Planner
 from milops_rt.planning.supervisor import PlannerClosed
+from tests.support import two_zones
 from tests.support.control_rig import Rig, speeds
 
 
@@ -86,6 +88,17 @@ def test_a_plan_that_goes_wrong_only_late_keeps_its_start_and_ends_on_the_rules(
     assert "ends on level rules" in decision.reason and "above its band" in decision.reason
     assert decision.plan.commands[0].tolist() == [0.95, 0]
     assert not decision.plan.commands[:, 0].all()
+
+
+def test_a_plan_that_fails_one_tank_at_once_is_kept_for_the_other_stations(site_from_text):
+    rig = Rig(site_from_text(two_zones.NETWORK, *two_zones.BANDS))
+    rig.planner.speed = 1.0  # of the works alone, which the rules would stop at this level
+    rig.send("level", "low", 3.6)
+    rig.send("level", "high", 1.02)
+    decision = rig.decide()
+    assert decision.state == "optimised" and not unsafe(decision.plan.breaches)
+    assert "fills tank high on level rules" in decision.reason
+    assert decision.plan.commands[:, 0].all() and speeds(decision)["booster"] == 1
 
 
 @pytest.mark.parametrize("speed", [1.5, 0.2, float("nan"), -1.0])
