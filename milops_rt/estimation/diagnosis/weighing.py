@@ -33,7 +33,7 @@ _PAST_S = 12 * 3600
 _WITHOUT_PAST = 2.5  # times the size from which a fault matters
 _ONSETS, _FINALISTS, _MOST_FINDINGS, _MOST_SPELLS_FOR_MAINS = 14, 10, 4, 24
 _BLEND_COST = 2.0  # in log likelihood, for each further group that a burst is free to draw on
-_NEARLY_EMPTY = 0.03  # of a tank's height
+_NEARLY_EMPTY, _GRAVE = 0.03, 0.2  # of a tank's height
 _ALWAYS_FULL = 0.8  # of the spells: such a tank is simply shut
 _MENDED = 0.4  # of a fault's size
 _LEARNED_AFTER_S = {"burst": 14 * DAY_S, "throttled": DAY_S, "tank_size": DAY_S}
@@ -96,7 +96,8 @@ def diagnose(fit: Fit, used: Bools, known: Sequence[Suspect], *, fitted: bool) -
             doubts_m = _level_errors_m(_as_likely(ranked))
             break
         ranked = _burst_first(ranked, reopened)
-        is_sure, standing = ranked[0].score >= _SURE, ranked[0].explanation.name in reopened
+        is_sure = ranked[0].score >= _SURE or _is_grave(ranked[0], predictor)
+        standing = ranked[0].explanation.name in reopened
         if is_sure and not standing and _matters(ranked[0], scales, fitted):
             ranked = scales.closer_look(ranked, every)
         best, *rivals = close = _as_likely(ranked)
@@ -197,6 +198,12 @@ def _as_likely(ranked: Sequence[_Weighed]) -> list[_Weighed]:
 def _level_errors_m(close: Sequence[_Weighed]) -> dict[str, float]:
     likely = (w for w in close if w.level_error_m and w.broad and w.score > _WORTH_A_LOOK)
     return {weighed.explanation.subject: weighed.level_error_m for weighed in likely}
+
+
+def _is_grave(weighed: _Weighed, predictor: Predictor) -> bool:
+    """A level that may be out by more than a margin can cover must not wait for proof."""
+    heights_m = {tank.id: tank.height_m for tank in predictor.site.network.tanks}
+    return abs(weighed.level_error_m) > _GRAVE * heights_m.get(weighed.explanation.subject, np.inf)
 
 
 def _matters(weighed: _Weighed, scales: "_Scales", fitted: bool) -> bool:

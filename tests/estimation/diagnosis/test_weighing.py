@@ -56,6 +56,15 @@ def test_a_drifting_meter(file_site, five_days, key, drift, size):
     assert_wear_is_true(fit)
 
 
+@pytest.mark.parametrize(("error_m", "found"), [(0.5, []), (1.5, [("drifting", "level", "low")])])
+def test_a_level_that_may_be_far_out_is_not_believed_while_proof_is_awaited(
+    file_site, five_days, monkeypatch, error_m, found
+):
+    monkeypatch.setattr("milops_rt.estimation.diagnosis.weighing._SURE", float("inf"))
+    drifting = spoilt(five_days, ("level", "low"), 40, lambda v, ramp: v + error_m * ramp)
+    assert named(calibrate(file_site, drifting)) == found
+
+
 def test_a_drift_is_still_not_learned_once_its_start_has_left_the_window(file_site, five_days):
     high = spoilt(five_days, ("pump_power", "lift"), 60, lambda v, _: v * 1.2)
     later = refit(file_site, high, refit(file_site, high), last_hours=48)
