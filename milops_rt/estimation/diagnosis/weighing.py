@@ -145,7 +145,7 @@ def outdated(predictor: Predictor, changed: dict[str, float]) -> Bools:
 
 def _at_a_stop(predictor: Predictor) -> Bools:
     """The spells in which a tank may have run dry for a while, or its inlet may have shut and
-    opened at the brim. No steady state describes them."""
+    opened at the brim. No steady state describes them, nor one in which it only reads full."""
     spells, tanks = predictor.spells, predictor.site.network.tanks
     levels_m, inflows_m3s = (
         spells.pick(spells.means, [(signal, tank.id) for tank in tanks])
@@ -155,9 +155,10 @@ def _at_a_stop(predictor: Predictor) -> Bools:
     guards_m = [tank.min_level_m + _NEARLY_EMPTY * tank.height_m for tank in tanks]
     bands = predictor.site.tanks
     dry = (levels_m - moves_m / 2 < guards_m) & [not band.may_empty for band in bands]
-    brimming = levels_m + moves_m / 2 > [tank.max_level_m - 2 * brim_m(tank) for tank in tanks]
-    brimming &= [band.may_fill for band in bands] & (brimming.mean(axis=0) < _ALWAYS_FULL)
-    return np.asarray((dry | brimming).any(axis=1))
+    brims_m = np.array([brim_m(tank) for tank in tanks])
+    reach_m = [band.may_fill for band in bands] * (moves_m / 2 + brims_m)
+    brimming = levels_m + reach_m >= [tank.max_level_m for tank in tanks] - brims_m
+    return np.asarray((dry | (brimming & (brimming.mean(axis=0) < _ALWAYS_FULL))).any(axis=1))
 
 
 def _repeats_itself(suspect: Suspect) -> bool:

@@ -46,8 +46,9 @@ def test_a_stuck_meter(file_site, five_days, key):
         (("demand", "total"), lambda v, ramp: v * 0.8, -0.2),
         (("pressure", "high_town"), lambda v, ramp: v - 4 * ramp, -4),
         (("level", "low"), lambda v, ramp: v + 0.9 * ramp, 0.9),
+        (("level", "low"), lambda v, ramp: v + 1.5 * ramp, 1.5),
     ],
-    ids=["flow", "power", "demand", "pressure", "level"],
+    ids=["flow", "power", "demand", "pressure", "level", "level until it reads full"],
 )
 def test_a_drifting_meter(file_site, five_days, key, drift, size):
     fit = calibrate(file_site, spoilt(five_days, key, 40, drift))
@@ -144,9 +145,9 @@ def test_no_level_is_said_to_be_out_by_more_than_its_tank_allows(file_site, five
 
 
 @pytest.mark.parametrize(
-    ("may_fill", "hours", "left_out"), [("true", 10, 10), ("false", 10, 0), ("true", 120, 0)]
+    ("may_fill", "hours", "left_out"), [("true", 10, 10), ("false", 10, 10), ("true", 120, 0)]
 )
-def test_hours_at_the_brim_are_not_weighed_where_a_tank_may_fill_now_and_then(
+def test_hours_at_the_brim_are_not_weighed_unless_the_tank_is_always_full(
     site_from_text, five_days, may_fill, hours, left_out
 ):
     site = site_from_text(CASCADE, LOGGED, f"tanks.high.may_fill={may_fill}")
