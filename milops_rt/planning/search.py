@@ -24,6 +24,7 @@ from milops_rt.site.schedule import Schedule
 from milops_rt.solvers.interface import Effort, Solution, Solver
 
 _BILLED = ("energy", "rules_money")
+_OF_PEAKS = 0.2  # counts as a day's cost. With more, a margin for an hour outbids a month's peak
 
 
 class OutOfTime(Exception):
@@ -92,7 +93,7 @@ class Search:
         self.forced = problem.all_forced(site)
         price = float(np.abs(problem.prices_per_kwh).sum()) / max(problem.prices_per_kwh.size, 1)
         self.cost_scale = (
-            simulators.typical_power_kw * (24 * price + price_per_kw(site, problem)) or 1.0
+            simulators.typical_power_kw * (24 * price + _OF_PEAKS * price_per_kw(site, problem)) or 1.0
         )
         """About a day's cost. Objectives are divided by it, so that any currency solves alike."""
         self.weigh(None)

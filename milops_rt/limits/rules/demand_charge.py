@@ -102,10 +102,9 @@ def _charges(meter: Meter, problem: Problem) -> list[_Posed]:
 def _weights(site: Site, meter: Meter, problem: Problem) -> tuple[float, float]:
     """For this billing period and the next: the chance that a new peak stays the period's highest.
 
-    If days are alike, the highest is as likely to fall in any of them. So that chance is the
-    share of the period that will have been seen when the horizon ends: a thirtieth on the first
-    day, when the month may well need the same peak anyway, and all of it on the last. A single
-    plan knows of no other days, and pays in full.
+    If days were alike, it would be the share of the period that has been seen when the horizon
+    ends. But later days try harder, so an early peak stands more often than that, and the root of
+    the share is taken. A single plan knows of no other days, and pays in full.
     """
     if problem.histories is None:
         return 1.0, 1.0
@@ -113,10 +112,8 @@ def _weights(site: Site, meter: Meter, problem: Problem) -> tuple[float, float]:
     period = billing_period(site, start, meter)
     began, end = period_interval(site, meter, period_after(period))
     seen_s, left_s = problem.circumstances.meter(meter.name).seen_s, (began - start).total_seconds()
-    return (
-        min((seen_s + horizon_s) / (seen_s + left_s), 1.0),
-        max(horizon_s - left_s, 0.0) / (end - began).total_seconds(),
-    )
+    share = min((seen_s + horizon_s) / (seen_s + left_s), 1.0)
+    return share**0.5, (max(horizon_s - left_s, 0.0) / (end - began).total_seconds()) ** 0.5
 
 
 def price_per_kw(site: Site, problem: Problem) -> float:

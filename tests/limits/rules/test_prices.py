@@ -14,6 +14,8 @@ from milops_rt.limits.rules.horizon import Horizon
 from milops_rt.network.outcome import Switch
 from milops_rt.network.simulator import Simulator
 from milops_rt.planning.planner import Planner
+from milops_rt.planning.search import Search
+from milops_rt.planning.simulators import Simulators
 from milops_rt.site.ledger import added_demand
 from milops_rt.site.problem import Circumstances, MeterOutlook, blank_problem, horizon_steps
 
@@ -107,7 +109,15 @@ def test_a_new_peak_weighs_more_the_more_of_the_period_has_been_seen(wells, day,
         Circumstances(meters=meters),
     )
     problem = replace(blank_problem(site), steps=steps, histories={}, circumstances=known)
-    assert price_per_kw(site, problem) == pytest.approx(20 * share)
+    assert price_per_kw(site, problem) == pytest.approx(20 * share**0.5)
+
+
+def test_a_peak_does_not_make_margins_dearer_in_step_with_itself(wells):
+    """Else a margin for an hour would always outbid the month's peak."""
+    site = wells(charged())
+    simulators, problem = Simulators(site), blank_problem(site)
+    peak_cost = simulators.typical_power_kw * price_per_kw(site, problem)
+    assert 0 < Search(site, simulators, problem, 1).cost_scale < peak_cost / 2
 
 
 @pytest.mark.parametrize(("paid_kw", "may_start"), [(0, False), (100, True)])
