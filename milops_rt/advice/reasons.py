@@ -38,7 +38,7 @@ class Opposite:
 
 
 @dataclass(frozen=True)
-class Explanation:
+class PlanReasons:
     plan_id: str = ""
     reasons: Mapping[str, str] = field(default_factory=dict)
     changes: tuple[str, ...] | None = None

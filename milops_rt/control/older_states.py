@@ -9,7 +9,7 @@ from datetime import datetime
 from typing import Any
 
 from milops_rt.site.calendar import billing_period
-from milops_rt.site.meters import SITE, Demand, group_meter
+from milops_rt.site.meters import SITE, MaximumDemand, group_meter
 from milops_rt.site.model import Site
 
 _ALL_ALONG_S = 1e9
@@ -20,7 +20,10 @@ def forecasts_with_meters(site: Site, state: Mapping[str, Any]) -> Mapping[str, 
         return dict(forecasts)
     step_s, usage = state["layout"]["steps"][1], state["memory"].get("usage", {})
     # A step's mean is no more than its highest metering interval's, so it stands in for that.
-    keys = {Demand(step_s).key, Demand(min(step_s, site.meters[0].highest.interval_s)).key}
+    keys = {
+        MaximumDemand(step_s).key,
+        MaximumDemand(min(step_s, site.meters[0].highest.interval_s)).key,
+    }
     watched_s = dict.fromkeys(keys, _ALL_ALONG_S)
 
     def use(peaks_kw: dict[str, float], window: list[float]) -> dict[str, Any]:
@@ -40,7 +43,7 @@ def forecasts_with_meters(site: Site, state: Mapping[str, Any]) -> Mapping[str, 
     }
 
 
-def circumstances_with_meters(problem: Mapping[str, Any]) -> dict[str, Any]:
+def problem_with_meters(problem: Mapping[str, Any]) -> dict[str, Any]:
     known: dict[str, Any] = copy.deepcopy(problem.get("circumstances", {}))
     if "peak_so_far_kw" in problem:
         step_s = problem["steps"][-1][1]
@@ -54,4 +57,4 @@ def circumstances_with_meters(problem: Mapping[str, Any]) -> dict[str, Any]:
             meters.setdefault(group_meter(name), {})["generation_kw"] = power_kw
         for meter in meters.values():
             meter["seen_s"] = _ALL_ALONG_S
-    return known
+    return {**problem, "circumstances": known}

@@ -1,22 +1,20 @@
 """What the controller carries from one moment to the next, and how that is stored as JSON."""
 
-import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import astuple, dataclass, field, fields
 from datetime import date, datetime, timedelta
-from typing import Any
+from typing import Annotated, Any
 
-import numpy as np
+from pydantic import BeforeValidator
 
-from milops_rt.arrays import Floats
 from milops_rt.control.fallback import Inputs
-from milops_rt.control.older_states import circumstances_with_meters, forecasts_with_meters
+from milops_rt.control.older_states import forecasts_with_meters, problem_with_meters
 from milops_rt.errors import InputError
 from milops_rt.estimation.learning.state import Learned
 from milops_rt.estimation.state import Estimate, PumpPast
-from milops_rt.files.json_state import from_json, to_json
+from milops_rt.files.json_state import SavedFloats, from_json, to_json
 from milops_rt.guard.guard import GuardState
-from milops_rt.network.outcome import Held, State, Switch
+from milops_rt.network.outcome import Held, State, Switches
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Circumstances, Problem, PumpHistory, Step, Uncertainty, Usage
 from milops_rt.site.schedule import Schedule
@@ -63,12 +61,60 @@ class Saved:
     forecasts: Mapping[str, Any]
 
 
+@dataclass
+class _SavedProblem:
+    steps: list[tuple[datetime, int, int]]
+    levels_m: SavedFloats
+    link_states: SavedFloats | None
+    prices_per_kwh: SavedFloats
+    demand_factors: SavedFloats | None
+    margins_m: SavedFloats | None
+    forced: SavedFloats | None
+    histories: Mapping[str, PumpHistory] | None
+    circumstances: Circumstances
+    reserves_m: SavedFloats | None = None
+    held: tuple[Held, ...] | None = None
+    uncertainty: Uncertainty | None = None
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_SavedProblem":
+        given = vars(problem) | vars(problem.state)
+        given["steps"] = [astuple(step) for step in problem.steps]
+        return cls(**{each.name: given[each.name] for each in fields(cls)})
+
+    def read(self) -> Problem:
+        given = dict(vars(self))
+        given["steps"] = tuple(Step(*step) for step in self.steps)
+        return Problem(state=State(given.pop("levels_m"), given.pop("link_states")), **given)
+
+
+@dataclass
+class _SavedSchedule:
+    problem: Annotated[_SavedProblem, BeforeValidator(problem_with_meters)]
+    commands: SavedFloats
+    switches: Switches = ()
+
+    @classmethod
+    def of(cls, plan: Schedule | None) -> "_SavedSchedule | None":
+        return cls(_SavedProblem.of(plan.problem), plan.commands, plan.switches) if plan else None
+
+    def read(self) -> Schedule:
+        return Schedule(self.problem.read(), self.commands, self.switches)
+
+
+@dataclass
+class _SavedInputs:
+    problem: Annotated[_SavedProblem, BeforeValidator(problem_with_meters)]
+    previous: _SavedSchedule | None
+    time_limit_s: float
+
+
 def state_json(site: Site, saved: Saved) -> dict[str, Any]:
     return {
         "version": VERSION,
         "layout": layout(site),
         "memory": to_json(ControllerState, saved.memory),
-        "previous": _schedule_json(saved.previous),
+        "previous": to_json(_SavedSchedule | None, _SavedSchedule.of(saved.previous)),
         "forecasts": saved.forecasts,
     }
 
@@ -82,9 +128,9 @@ def read_state(site: Site, state: Mapping[str, Any]) -> Saved:
         )
     try:
         memory, fits = from_json(ControllerState, state["memory"]), state["layout"] == layout(site)
-        previous = _read_schedule(state["previous"]) if fits else None
+        previous = from_json(_SavedSchedule | None, state["previous"] if fits else None)
         memory.ledger = memory.ledger if fits else None
-        return Saved(memory, previous, forecasts_with_meters(site, state))
+        return Saved(memory, previous and previous.read(), forecasts_with_meters(site, state))
     except (KeyError, TypeError, ValueError):
         raise InputError(
             "The stored state is not as milops-rt wrote it. Restore a backup, or empty the folder."
@@ -104,70 +150,11 @@ def layout(site: Site) -> dict[str, Any]:
 
 
 def inputs_json(inputs: Inputs) -> dict[str, Any]:
-    return {
-        "problem": _problem_json(inputs.problem),
-        "previous": _schedule_json(inputs.previous),
-        "time_limit_s": inputs.time_limit_s,
-    }
+    saved = _SavedProblem.of(inputs.problem), _SavedSchedule.of(inputs.previous)
+    return dict(to_json(_SavedInputs, _SavedInputs(*saved, inputs.time_limit_s)))
 
 
 def read_inputs(data: Mapping[str, Any]) -> Inputs:
-    previous = _read_schedule(data["previous"])
-    return Inputs(_read_problem(data["problem"]), previous, data["time_limit_s"])
-
-
-def _schedule_json(plan: Schedule | None) -> dict[str, Any] | None:
-    if plan is None:
-        return None
-    return {
-        "problem": _problem_json(plan.problem),
-        "commands": plan.commands.tolist(),
-        "switches": [list(switch) for switch in plan.switches],
-    }
-
-
-def _read_schedule(data: Mapping[str, Any] | None) -> Schedule | None:
-    if data is None:
-        return None
-    problem, commands = _read_problem(data["problem"]), np.array(data["commands"], dtype=float)
-    return Schedule(problem, commands, tuple(Switch(*each) for each in data.get("switches", ())))
-
-
-def _problem_json(problem: Problem) -> dict[str, Any]:
-    def listed(array: Floats | None) -> Any:
-        return None if array is None else array.tolist()
-
-    fields = {
-        "steps": [[s.start.isoformat(), s.duration_s, s.model_time_s] for s in problem.steps],
-        "levels_m": listed(problem.state.levels_m),
-        "link_states": listed(problem.state.link_states),
-        "prices_per_kwh": listed(problem.prices_per_kwh),
-        "demand_factors": listed(problem.demand_factors),
-        "margins_m": listed(problem.margins_m),
-        "reserves_m": listed(problem.reserves_m),
-        "forced": listed(problem.forced),
-        "held": problem.held,
-        "uncertainty": problem.uncertainty and asdict(problem.uncertainty),
-        "histories": {pump: asdict(past) for pump, past in (problem.histories or {}).items()},
-        "circumstances": to_json(Circumstances, problem.circumstances),
-    }
-    return dict(json.loads(json.dumps(fields), parse_constant=str))
-
-
-def _read_problem(data: Mapping[str, Any]) -> Problem:
-    def array(name: str) -> Any:
-        return None if data[name] is None else np.array(data[name], dtype=object).astype(float)
-
-    return Problem(
-        steps=tuple(Step(datetime.fromisoformat(start), *rest) for start, *rest in data["steps"]),
-        state=State(array("levels_m"), array("link_states")),
-        prices_per_kwh=array("prices_per_kwh"),
-        demand_factors=array("demand_factors"),
-        margins_m=array("margins_m"),
-        reserves_m=array("reserves_m") if "reserves_m" in data else None,
-        forced=array("forced"),
-        held=from_json(tuple[Held, ...], data["held"]) if data.get("held") else None,
-        uncertainty=from_json(Uncertainty | None, data.get("uncertainty")),
-        histories={pump: from_json(PumpHistory, past) for pump, past in data["histories"].items()},
-        circumstances=from_json(Circumstances, circumstances_with_meters(data)),
-    )
+    saved: _SavedInputs = from_json(_SavedInputs, data)
+    previous = saved.previous.read() if saved.previous else None
+    return Inputs(saved.problem.read(), previous, saved.time_limit_s)

@@ -17,7 +17,7 @@ from typing import Any
 import structlog
 
 from milops_rt.advice.bookings import check_booking, needs_check
-from milops_rt.advice.reasons import Explanation, changes_since, reasons_for
+from milops_rt.advice.reasons import PlanReasons, changes_since, reasons_for
 from milops_rt.advice.situation import Situation
 from milops_rt.advice.what_if import Question, compare
 from milops_rt.control.controller import Controller
@@ -83,7 +83,7 @@ class Adviser:
         self._explaining, self._studying = Lane(in_background), Lane(in_background)
         self._numbers = itertools.count(1)
         self._latest: Plan | None = None
-        self.explanation = Explanation()
+        self.explanation = PlanReasons()
         self.inquiries: dict[int, Inquiry] = {}
         self._checked: dict[Override, frozenset[Override]] = {}
         """Each booking, with the orders that it overlapped when it was checked."""
@@ -104,7 +104,7 @@ class Adviser:
                 overview = self._controller.overview(self._clock.now())
                 reasons = reasons_for(site, plan, _causes(site, plan, overview))
                 changes = tuple(changes_since(site, plan, last)) if last else None
-                self.explanation = Explanation(decision.plan_id, reasons, changes)
+                self.explanation = PlanReasons(decision.plan_id, reasons, changes)
             finally:
                 then(reasons)
 

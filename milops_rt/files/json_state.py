@@ -12,7 +12,7 @@ from milops_rt.arrays import Floats
 SavedFloats = Annotated[
     Floats,
     PlainValidator(lambda values: np.array(values, dtype=object).astype(float)),
-    PlainSerializer(lambda values: values.tolist(), return_type=list[float]),
+    PlainSerializer(lambda values: values.tolist(), return_type=list[float] | list[list[float]]),
 ]
 
 

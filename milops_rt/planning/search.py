@@ -93,7 +93,8 @@ class Search:
         self.forced = problem.all_forced(site)
         price = float(np.abs(problem.prices_per_kwh).sum()) / max(problem.prices_per_kwh.size, 1)
         self.cost_scale = (
-            simulators.typical_power_kw * (24 * price + _OF_PEAKS * price_per_kw(site, problem)) or 1.0
+            simulators.typical_power_kw * (24 * price + _OF_PEAKS * price_per_kw(site, problem))
+            or 1.0
         )
         """About a day's cost. Objectives are divided by it, so that any currency solves alike."""
         self.weigh(None)

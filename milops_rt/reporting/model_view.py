@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from milops_rt.estimation.calibration.result import ParameterEstimate
-from milops_rt.estimation.learning.comparison import Comparison
+from milops_rt.estimation.learning.comparison import MeterComparison
 from milops_rt.estimation.learning.summary import ModelSummary
 from milops_rt.reporting import charts
 from milops_rt.reporting.axes import TimeAxis
@@ -64,11 +64,11 @@ def model_view(site: Site, summary: ModelSummary) -> ModelView:
     return ModelView(summary, cards, len(summary.comparisons) - len(shown))
 
 
-def _size(seen: Comparison) -> float:
+def _size(seen: MeterComparison) -> float:
     return float(np.abs(seen.measured).max())
 
 
-def _card(site: Site, seen: Comparison, time: TimeAxis) -> MeterCard:
+def _card(site: Site, seen: MeterComparison, time: TimeAxis) -> MeterCard:
     unit, unit_si = unit_of(site.network.units, seen.signal)
     unit += "/h" if seen.signal == "level" else ""
     times = [datetime.fromtimestamp(time_s, UTC) for time_s in seen.times_s.tolist()]

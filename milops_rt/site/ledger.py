@@ -14,7 +14,7 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.network.outcome import Outcome
 from milops_rt.site.calendar import billing_period, in_windows, period_after, period_interval
-from milops_rt.site.meters import Demand, DemandCharge, Meter
+from milops_rt.site.meters import DemandCharge, MaximumDemand, Meter
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Problem, Step
 from milops_rt.site.timeline import HOUR_S, offset_s
@@ -74,7 +74,7 @@ class PeriodUse:
     tier_kwh: dict[int, float] = field(default_factory=dict)
     """By energy tier: the import in its window."""
     peaks: dict[str, Peak] = field(default_factory=dict)
-    """By `Demand.key`."""
+    """By `MaximumDemand.key`."""
     watched_s: dict[str, float] = field(default_factory=dict)
     """Likewise: for how much of the period that peak answers."""
 
@@ -140,7 +140,7 @@ class Register:
         began = period_interval(self._site, self.meter, period)[0]
         use.watched_s[charge.demand.key] = (now - began).total_seconds()
 
-    def peak(self, period: str, demand: Demand) -> Peak:
+    def peak(self, period: str, demand: MaximumDemand) -> Peak:
         return self.use.periods.get(period, PeriodUse()).peaks.get(demand.key, Peak())
 
     def line(self, period: str, charge: DemandCharge) -> DemandLine:

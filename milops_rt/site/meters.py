@@ -17,7 +17,7 @@ _OF_A_FILE = ("published_at", "date_order", "time_format", "decimal_mark", "time
 
 
 @dataclass(frozen=True)
-class Demand:
+class MaximumDemand:
     """The highest mean power of a metering interval that starts in a window, or at any time."""
 
     interval_s: int
@@ -33,19 +33,21 @@ class Demand:
 @dataclass(frozen=True)
 class DemandCharge:
     config: DemandChargeConfig
-    demand: Demand
+    demand: MaximumDemand
 
     @property
     def name(self) -> str:
         return self.config.name
 
     @cached_property
-    def recalled(self) -> Demand:
+    def recalled(self) -> MaximumDemand:
         """What a ratchet looks back on: the same hours and days, in any season."""
         if not self.config.ratchet_percent:
             return self.demand
         windows = {window.model_copy(update={"months": ()}) for window in self.demand.windows}
-        return Demand(self.demand.interval_s, () if WindowConfig() in windows else tuple(windows))
+        return MaximumDemand(
+            self.demand.interval_s, () if WindowConfig() in windows else tuple(windows)
+        )
 
     @cached_property
     def tiers(self) -> tuple[Floats, Floats]:
@@ -84,7 +86,7 @@ class Meter:
     def charges(self) -> tuple[DemandCharge, ...]:
         config = self.config
         charges = [
-            DemandCharge(charge, Demand(self.highest.interval_s, charge.windows))
+            DemandCharge(charge, MaximumDemand(self.highest.interval_s, charge.windows))
             for charge in config.demand_charges
         ]
         if config.peak_price_per_kw:
@@ -100,16 +102,16 @@ class Meter:
         return (*config.bands, *config.fees, *config.energy_tiers, *charged)
 
     @cached_property
-    def highest(self) -> Demand:
-        return Demand(60 * (self.config.metering_minutes or 15))
+    def highest(self) -> MaximumDemand:
+        return MaximumDemand(60 * (self.config.metering_minutes or 15))
 
     @cached_property
-    def step_peak(self) -> Demand:
+    def step_peak(self) -> MaximumDemand:
         """What `peak_price_per_kw` is charged on."""
-        return self.highest if self.config.metering_minutes else Demand(self.step_s)
+        return self.highest if self.config.metering_minutes else MaximumDemand(self.step_s)
 
     @cached_property
-    def demands(self) -> tuple[Demand, ...]:
+    def demands(self) -> tuple[MaximumDemand, ...]:
         """All that it measures."""
         charged = (each for charge in self.charges for each in (charge.demand, charge.recalled))
         return tuple({d.key: d for d in (self.highest, self.step_peak, *charged)}.values())

@@ -35,7 +35,7 @@ _MOST_SESSIONS, _MOST_REMEMBERED = 1000, 200
 log = structlog.get_logger()
 
 
-class Account(BaseModel):
+class Credentials(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     role: Role
@@ -53,12 +53,12 @@ class TooManyFailures(Exception):
     pass
 
 
-def read_accounts(path: Path) -> dict[str, Account]:
+def read_accounts(path: Path) -> dict[str, Credentials]:
     remedy = "Add users with: milops-rt user CONFIG NAME --role operator"
     if not path.exists():
         raise InputError(f"http.users_file: there is no file {path}. {remedy}")
     try:
-        return TypeAdapter(dict[str, Account]).validate_python(read_toml(path))
+        return TypeAdapter(dict[str, Credentials]).validate_python(read_toml(path))
     except ValidationError as error:
         first = error.errors()[0]
         place = ".".join(map(str, first["loc"]))
@@ -94,7 +94,7 @@ def set_account(path: Path, name: str, role: Role | None, password: str | None =
 
 
 @dataclass
-class _Session:
+class _Login:
     name: str
     password_hash: str | None
     ends_s: float
@@ -110,7 +110,7 @@ class Users:
         """Raises InputError."""
         self._path, self._seen = path, _stamp(path)
         self._accounts = read_accounts(path)
-        self._sessions: dict[str, _Session] = {}
+        self._sessions: dict[str, _Login] = {}
         self._failures = deque[tuple[float, str, str]]()
         # Not the loop's own threads, which control needs.
         self._hashing = ThreadPoolExecutor(1, "password")
@@ -150,7 +150,7 @@ class Users:
         with suppress(ValueError):
             failures.remove(attempt)
         token, kept = secrets.token_urlsafe(32), list(self._sessions.items())[-_MOST_SESSIONS:]
-        self._sessions = {**dict(kept), token: _Session(name, hashed, attempt[0] + SESSION_S)}
+        self._sessions = {**dict(kept), token: _Login(name, hashed, attempt[0] + SESSION_S)}
         return token
 
     def log_out(self, token: str) -> None:
@@ -166,7 +166,7 @@ class Users:
     def _decoy(self) -> str:
         return PasswordHasher().hash(secrets.token_hex())
 
-    def _current(self) -> dict[str, Account]:
+    def _current(self) -> dict[str, Credentials]:
         if (stamp := _stamp(self._path)) != self._seen:
             self._seen = stamp
             try:

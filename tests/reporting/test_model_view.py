@@ -5,7 +5,7 @@ import pytest
 
 from milops_rt.control.overview import Overview
 from milops_rt.estimation.calibration.result import Defect, ParameterEstimate
-from milops_rt.estimation.learning.comparison import Comparison
+from milops_rt.estimation.learning.comparison import MeterComparison
 from milops_rt.estimation.learning.summary import ModelSummary, PumpWear
 from milops_rt.reporting.operator_page import render_page
 from milops_rt.site.binding import load_site
@@ -25,7 +25,9 @@ def wear(pump, head, efficiency, cost, known=True):
 
 
 def comparison(signal, subject, measured, error):
-    return Comparison(signal, subject, TIMES_S, np.full(3, measured), np.full(3, measured - error))
+    return MeterComparison(
+        signal, subject, TIMES_S, np.full(3, measured), np.full(3, measured - error)
+    )
 
 
 MODEL = ModelSummary(

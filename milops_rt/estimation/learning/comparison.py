@@ -15,7 +15,7 @@ _PREDICTED = "predicted_"
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class MeterComparison:
     """One meter's spells; a pump's, only while it ran. A level's values are in metres an hour."""
 
     signal: str
@@ -44,7 +44,7 @@ def with_predictions(site: Site, parameters: Parameters, spells: Spells) -> Spel
     )
 
 
-def comparisons(site: Site, spells: Spells, since_s: float) -> Iterator[Comparison]:
+def comparisons(site: Site, spells: Spells, since_s: float) -> Iterator[MeterComparison]:
     areas_m2 = {tank.id: tank.mean_area_m2 for tank in site.network.tanks}
     for name, subject in spells.keys:
         signal, scale = name.removeprefix(_PREDICTED), 1.0
@@ -56,4 +56,4 @@ def comparisons(site: Site, spells: Spells, since_s: float) -> Iterator[Comparis
             signal, scale = "level", 3600 / areas_m2[subject]
         if rows.any():
             values = (measured[rows] * scale, predicted[rows] * scale)
-            yield Comparison(signal, subject, spells.middles_s[rows], *values)
+            yield MeterComparison(signal, subject, spells.middles_s[rows], *values)

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from milops_rt.estimation.calibration.result import Defect, ParameterEstimate
 from milops_rt.estimation.calibration.spells import Spells
-from milops_rt.estimation.learning.comparison import Comparison, comparisons
+from milops_rt.estimation.learning.comparison import MeterComparison, comparisons
 from milops_rt.estimation.learning.state import Learned
 from milops_rt.site.model import Site
 
@@ -31,7 +31,7 @@ class ModelSummary:
     """Empty until the first fit, as is `others`."""
     others: tuple[ParameterEstimate, ...] = ()
     """Roughness and demand."""
-    comparisons: tuple[Comparison, ...] = ()
+    comparisons: tuple[MeterComparison, ...] = ()
     """Over the last day of spells."""
     defects: tuple[Defect, ...] = ()
 

@@ -35,7 +35,7 @@ class SavedDemand:
     inferred: list[_Hour]
 
 
-class Meter:
+class ZoneMeter:
     """Each hour holds the sum of its samples and the sum of the file's demand at their times.
 
     Their ratio does not depend on when in the hour the samples fell. The hour that the clocks
@@ -85,8 +85,8 @@ class DemandForecast:
         self._zone, self._holidays = site.clock.zone, site.config.holidays
         self._weekly = site.clock.period_s % (_WEEK_H * HOUR_S) == 0
         self._patterns = FilePatterns(site)
-        self._meters = {name: Meter(self._patterns, name) for name in self._patterns.meters}
-        self._inferred = Meter(self._patterns, TOTAL)
+        self._meters = {name: ZoneMeter(self._patterns, name) for name in self._patterns.meters}
+        self._inferred = ZoneMeter(self._patterns, TOTAL)
         self.imported: RecordedDemand | None = None
         """Stands in for the hours, before the one being asked in, that have no telemetry."""
 
