@@ -126,7 +126,7 @@ class Guard:
         for n, link in enumerate(self._site.commanded):
             if link in holds and np.isnan(forced[n]):
                 forced[n] = holds[link] > 0
-            elif self.pumps.fault(link, start) == "no_flow":
+            elif self.pumps.has_failed(link, start):
                 forced[n] = 0.0
         return forced
 
@@ -136,11 +136,11 @@ class Guard:
         return bool(off) or self.pumps.fault(pump, start) == "did_not_stop"
 
     def _locked(self, start: datetime, end: datetime) -> Floats:
-        """What faults, availability and orders fix, in that order of rank; else NaN."""
+        """What is fixed, else NaN: by a pump that will not stop, then availability, then orders."""
         site, held = self._site, self._orders.held(start, end)
         locked = np.array([held.get(link, np.nan) for link in site.commanded])
         for n, pump in enumerate(site.pumps):
-            state = self.pumps.stuck(pump.id, start)
+            state: bool | None = self.pumps.stuck(pump.id, start) or None
             if state is None and not self._telemetry.available(pump.id):
                 state = False
             if state is None:
@@ -159,7 +159,8 @@ class Guard:
             locked[n] |= link not in by_link
             commands[n] = by_link[link].command if link in by_link else commands[n]
         dry = np.array([self.pumps.fault(link, now) == "no_flow" for link in site.commanded])
-        self.tanks.protect(commands, locked, dry, now, until)
+        failed = np.array([self.pumps.has_failed(link, now) for link in site.commanded])
+        self.tanks.protect(commands, locked, failed, dry, now, until)
 
     def _cleared(self, setpoints: Iterable[Setpoint]) -> list[Setpoint]:
         site, holds, cleared = self._site, self.tanks.holds, []

@@ -75,6 +75,10 @@ class PumpInterlocks:
         following = self._following.get(pump) or Following()
         return following.fault if following.retry_at and moment < following.retry_at else None
 
+    def has_failed(self, pump: str, moment: datetime) -> bool:
+        """It is left out, since it gives no water."""
+        return self.fault(pump, moment) not in (None, "did_not_stop")
+
     def needs_speed(self, pump: str, moment: datetime) -> bool:
         until = (self._following.get(pump) or Following()).needs_speed_until
         return until is not None and moment < until

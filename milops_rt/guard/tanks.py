@@ -102,19 +102,26 @@ class TankInterlocks:
                 del state.trips[name]
 
     def protect(
-        self, commands: Floats, locked: Bools, dry: Bools, now: datetime, until: datetime
+        self,
+        commands: Floats,
+        locked: Bools,
+        failed: Bools,
+        dry: Bools,
+        now: datetime,
+        until: datetime,
     ) -> None:
         """Trip the tanks that these commands would take out of their bands before `until`.
 
-        `locked` links cannot be switched, and a `dry` pump is started only as a last resort.
+        `locked` links cannot be switched. A `failed` pump is called on only as a last resort, so
+        that it starts as soon as it can; and if it runs `dry`, only for a tank that is near empty.
         """
         commands, taken = commands.copy(), locked.copy()
         for n in sorted(self._measured(), key=self._urgency):
             name, fills = self._names[n], self._service.fills[:, n]
             trip = self._state.trips.get(name)
-            others = fills & ~dry & ~(locked & (commands == 0))
-            last_resort = trip and trip.low and trip.critical and not others.any()
-            free = ~taken & (~dry | bool(last_resort))
+            last_resort = not (fills & ~failed & ~locked & (commands == 0)).any()
+            near_empty = bool(trip and trip.low and trip.critical)
+            free = ~taken & (~failed | (last_resort & (~dry | near_empty)))
             if trip:
                 trip.holds = {k: v for k, v in trip.holds.items() if free[self._column(k)]}
                 for link, command in trip.holds.items():

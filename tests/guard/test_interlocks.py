@@ -149,6 +149,23 @@ def test_a_pump_that_delivers_nothing_gets_its_nominal_speed_and_is_then_stopped
     assert speeds(rig.decide()) == {"P1": 0, "P2": 0.84}
 
 
+@pytest.mark.parametrize(("available", "called"), [(1, True), (0, False)])
+def test_a_pump_that_did_not_start_is_called_on_again_when_its_tank_has_no_other(
+    make_rig, available, called
+):
+    rig = make_rig(*TRUSTING, "tanks.tank.min_level=1")
+    rig.send("pump_available", "P2", 0)
+    rig.start(1.4)
+    for level in (1.35, 1.3, 1.25):
+        rig.send("pump_status", "P1", 0)
+        read(rig, level)
+    assert ("pump_not_following", "P1") in rig.alarms and in_force(rig)["P1"] == 0
+    rig.send("pump_available", "P1", available)
+    read(rig, 1.15, 1.05, 0.98)
+    assert (in_force(rig)["P1"] > 0) == called and in_force(rig)["P2"] == 0
+    assert (speeds(rig.decide())["P1"] > 0) == called
+
+
 def test_a_dead_flow_meter_does_not_stop_a_pump_that_draws_its_power(rig):
     rig.start(1.0)
     run_dry(rig, 5, power_kw=32)
