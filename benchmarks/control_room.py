@@ -1,10 +1,10 @@
 """Whether reasons and what-ifs come true, on HiGHS.
 
     python -m benchmarks.control_room reasons CONFIG... [--set KEY=VALUE]
-    python -m benchmarks.control_room what-if CONFIG QUESTION [--set KEY=VALUE]
+    python -m benchmarks.control_room what-if CONFIG QUESTION... [--set KEY=VALUE]
 
 `reasons` reads each sentence back, forces what its words describe, and verifies that schedule.
-`what-if` asks a question in JSON, and then carries its orders out in a replay's closed loop.
+`what-if` asks each question in JSON, and then carries its orders out in a replay's closed loop.
 """
 
 import argparse
@@ -12,8 +12,10 @@ import json
 import logging
 import re
 import time
+from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,12 +30,14 @@ from milops_rt.limits.wording import breach_json
 from milops_rt.logs import configure_logging
 from milops_rt.planning.plan import Plan
 from milops_rt.planning.planner import Planner
+from milops_rt.reporting.record import Record
 from milops_rt.reporting.saving import compare
 from milops_rt.runtime import SteppedClock
 from milops_rt.simulation.plant import Plant
 from milops_rt.site.binding import load_site
 from milops_rt.site.model import Site
 from milops_rt.site.schedule import Schedule
+from milops_rt.telemetry.orders import Override
 
 _TIME = r"(?:\w{3} \d+ \w{3} )?(\d\d):(\d\d)"
 
@@ -103,34 +107,40 @@ def check_reasons(paths: list[Path], settings: list[str]) -> None:
         print_row([path.stem, str(len(reasons)), str(true), f"{seconds:.2f}"])
 
 
-def check_what_if(site: Site, question: object) -> None:
+def check_what_ifs(site: Site, questions: list[object]) -> None:
     clock = SteppedClock(start := site.clock.time_zero)
     first, plant = Controller(site, Planner(site)), Plant(site, start)
     for reading in plant.readings():
         first.observe(reading, start)
     first.decide(start)
-    state, began_s = first.export_state(), time.monotonic()
-    inquiry = Adviser(first, lambda: site, clock, lambda: None, False).ask(question)
-    seconds, records = time.monotonic() - began_s, []
-    assert inquiry.comparison, inquiry.answer
-    for orders in ((), inquiry.comparison.orders):
-        controller, plant = Controller(site, Planner(site)), Plant(site, start)
-        controller.restore_state(state)
-        for order in orders:
-            controller.order(order, start)
-        while plant.time < start + timedelta(days=1):
-            for reading in plant.readings():
-                controller.observe(reading, plant.time)
-            if controller.replan_reason(plant.time):
-                plant.withdraw()
-                plant.apply(controller.decide(plant.time).setpoints)
-            plant.advance_to(plant.next_event())
-        records.append(plant.record())
-    usual, ordered = records
+    state = first.export_state()
+    usual = _day_under(site, state, ())
     print_header("Answer, s", "Foreseen", "Carried out", "Day's bill", "Breaches foreseen", "Met")
-    costs = inquiry.answer["extra_cost"], -compare(site, ordered, usual).saving, usual.cost
-    breaches = inquiry.answer["breaches"], ordered.breaches
-    print_row([f"{seconds:.1f}", *(f"{c:.2f}" for c in costs), *(str(len(b)) for b in breaches)])
+    for question in questions:
+        began_s = time.monotonic()
+        inquiry = Adviser(first, lambda: site, clock, lambda: None, False).ask(question)
+        seconds = time.monotonic() - began_s
+        assert inquiry.comparison, inquiry.answer
+        ordered = _day_under(site, state, inquiry.comparison.orders)
+        costs = inquiry.answer["extra_cost"], -compare(site, ordered, usual).saving, usual.cost
+        counts = (str(len(each)) for each in (inquiry.answer["breaches"], ordered.breaches))
+        print_row([f"{seconds:.1f}", *(f"{cost:.2f}" for cost in costs), *counts])
+
+
+def _day_under(site: Site, state: dict[str, Any], orders: Sequence[Override]) -> Record:
+    start = site.clock.time_zero
+    controller, plant = Controller(site, Planner(site)), Plant(site, start)
+    controller.restore_state(state)
+    for order in orders:
+        controller.order(order, start)
+    while plant.time < start + timedelta(days=1):
+        for reading in plant.readings():
+            controller.observe(reading, plant.time)
+        if controller.replan_reason(plant.time):
+            plant.withdraw()
+            plant.apply(controller.decide(plant.time).setpoints)
+        plant.advance_to(plant.next_event())
+    return plant.record()
 
 
 def main() -> None:
@@ -143,8 +153,8 @@ def main() -> None:
     if options.check == "reasons":
         check_reasons([*map(Path, options.arguments)], options.set)
     else:
-        config, question = options.arguments
-        check_what_if(load_site(Path(config), options.set), json.loads(question))
+        config, *questions = options.arguments
+        check_what_ifs(load_site(Path(config), options.set), [*map(json.loads, questions)])
 
 
 if __name__ == "__main__":
