@@ -19,7 +19,7 @@ from milops_rt.telemetry.readings import Sample
 _LEAST_FROZEN = timedelta(minutes=15)
 _HISTORY, _HISTORY_SPACING = timedelta(hours=24), timedelta(minutes=5)
 _LEAST_FLICKER_M, _MOST_FLICKER = 0.003, 0.005  # the latter of a tank's height
-_SURE_MOVE, _SOONEST_FROZEN = 4.0, 0.2  # times the usual errors; of `frozen_percent`'s default
+_SURE_MOVE, _SOONEST_FROZEN = 3.0, 0.2  # times the usual errors; of `frozen_percent`'s default
 _AT_TOP_M = 0.002
 _FULL = 0.02  # of a tank's height, below its top or above its floor
 
@@ -40,7 +40,6 @@ class Levels:
         self._may_fill = {tank.id for tank in site.tanks if tank.may_fill}
         config, known = site.config.control, {tank.id for tank in self._tanks}
         self._frozen_share = config.frozen_percent / 100
-        self._step_s = site.step_s
         self._max_age = timedelta(seconds=config.max_age_s)
         self._max_estimate = timedelta(minutes=config.max_estimate_minutes)
         estimate.tracks = {tank: track for tank, track in estimate.tracks.items() if tank in known}
@@ -112,7 +111,7 @@ class Levels:
                 if track.doubted_at:
                     track.measured_m, track.measured_at = sample.value, sample.time
                 elif (sample.value, sample.time) != (track.measured_m, track.measured_at):
-                    self._correct(tank, track, sample, error_m / self._step_s, now)
+                    self._correct(tank, track, sample, error_m, now)
                 self._remember(tank.id, sample)
         self._give_up_waiting(now)
 
@@ -205,7 +204,7 @@ class Levels:
             self._estimate.ledger.estimated.add(tank.id)
 
     def _correct(
-        self, tank: Tank, track: Track, sample: Sample, error_m_s: float, now: datetime
+        self, tank: Tank, track: Track, sample: Sample, error_m: float, now: datetime
     ) -> None:
         lag_s = ((self._estimate.time or now) - sample.time).total_seconds()
         offset_m = sample.value - (track.model_m - track.rate_m_s * lag_s)
@@ -213,7 +212,6 @@ class Levels:
             offset_m = 0.0
         if change_m := abs(sample.value - track.measured_m):
             track.digit_m = min(track.digit_m or change_m, change_m)
-        still_s = (sample.time - track.changed_at).total_seconds()
         if _has_moved(tank, track, sample):
             if ledger := self._estimate.ledger:
                 ledger.corrections_m[tank.id] = ledger.corrections_m.get(tank.id, 0.0) + offset_m
@@ -224,7 +222,7 @@ class Levels:
             track.model_m, track.still_m = track.model_m + offset_m, sample.value
             track.changed_at, track.frozen_at, offset_m = sample.time, None, 0.0
             track.variance_m2, track.supported_at, track.lost = 0.0, None, False
-        elif abs(offset_m) > self._frozen_m(tank, track, error_m_s * max(still_s, self._step_s)):
+        elif abs(offset_m) > self._frozen_m(tank, track, error_m):
             is_empty = sample.value < tank.min_level_m + _FULL * tank.height_m
             if sample.time - track.changed_at >= _LEAST_FROZEN and not is_empty:
                 track.frozen_at = track.frozen_at or sample.time
@@ -233,7 +231,10 @@ class Levels:
         track.measured_m, track.measured_at, track.offset_m = sample.value, sample.time, offset_m
 
     def _frozen_m(self, tank: Tank, track: Track, error_m: float) -> float:
-        """How far the model must move while a reading stands. It is less where both are precise."""
+        """How far the model must move while a reading stands. It is less where both are precise.
+
+        The model's error grows with time, but so does the strangeness of a level that never stirs.
+        """
         sure = _SURE_MOVE * max(track.stride_m, error_m) / (0.05 * tank.height_m)
         return self._frozen_share * tank.height_m * min(max(sure, _SOONEST_FROZEN), 1.0)
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from itertools import cycle
 
+import numpy as np
 import pytest
 
 from milops_rt.simulation.plant import Plant
@@ -98,6 +99,16 @@ def test_a_stuck_level_whose_last_digit_flickers_is_found_within_the_hour(rig):
     rig.run(1, relay=levels(high=lambda _: stuck_m + next(flicker_m)))
     assert "high" in said(rig, "sensor_frozen")
     assert is_steered_by_the_truth(rig, "high")
+
+
+def test_a_stuck_level_in_a_slow_tank_is_found_although_the_model_errs_too(site_from_text):
+    wide = changed(UNEVEN, (" high 80 2 0 5 12", " high 80 3.5 0 5 15"))
+    rig = rig_on(site_from_text(wide, *BANDS, "control.learn=false"))
+    rig.controller.forecaster.level_errors_m = lambda: np.full(2, 0.03)
+    rig.run(0.5)
+    stuck_m = rig.plant.levels_m[1]
+    rig.run(1.5, relay=levels(high=lambda _: stuck_m))
+    assert abs(rig.plant.levels_m[1] - stuck_m) < 0.15 and "high" in said(rig, "sensor_frozen")
 
 
 def test_a_dry_pump_with_no_meters_is_found_from_the_levels_within_the_hour(site_from_text):
