@@ -111,6 +111,8 @@ def diagnose(fit: Fit, used: Bools, known: Sequence[Suspect], *, fitted: bool) -
             break
         elif is_sure and ordinary and ordinary.explanation.kind == "pump_changed":
             changed[ordinary.explanation.subject] = ordinary.since_s
+        elif fitted and best.explanation.kind == "tank_size":
+            break  # set aside, it would take the place of the area that the fit is to learn
         else:
             fit.extra.append((best.effect, abs(best.size)))
     dry = {s.subject for s in suspects if s.kind == "weak_pump"}

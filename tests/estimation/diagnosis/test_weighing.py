@@ -129,6 +129,14 @@ def test_a_fault_of_the_plant_is_not_blamed_on_a_meter(
     assert words in suspect.message
 
 
+def test_a_tanks_area_is_not_unlearned_for_a_few_hours_that_disagree(
+    site_from_text, file_site, aged_site
+):
+    halved = site_from_text(changed(AGED, ("0 4 9 0", "0 4 6.4 0")), LOGGED)
+    fit = refit(file_site, history((aged_site, 3), (halved, 33)))
+    assert fit.parameters.tank_area == {"high": pytest.approx(0.5, abs=0.06)}
+
+
 def test_explanations_that_the_readings_cannot_tell_apart_are_named_together(file_site, five_days):
     halved = spoilt(five_days, ("level", "high"), 30, lambda v, _: v[0] + (v - v[0]) / 2)
     (suspect,) = refit(file_site, only(halved, "level", "pump_status")).suspects
