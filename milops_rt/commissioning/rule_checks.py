@@ -5,6 +5,7 @@ from itertools import permutations, product
 
 from milops_rt.commissioning.findings import Remark, problem, warning
 from milops_rt.config.loading import dotted
+from milops_rt.control.age_watch import settled_age
 from milops_rt.network.model import DAY_S
 from milops_rt.site.groups import Group
 from milops_rt.site.model import Site
@@ -19,6 +20,7 @@ def check_rules(site: Site) -> Iterator[Remark]:
     yield from _volumes(site)
     yield from _demand(site)
     yield from _tanks(site)
+    yield from _water_ages(site)
 
 
 def _key(group: Group, key: str) -> str:
@@ -157,4 +159,16 @@ def _tanks(site: Site) -> Iterator[Remark]:
             yield problem(
                 f"{swing} is {config.min_daily_swing:g} {units.length}, but the band and reserve "
                 f"leave only {max(top - bottom, 0):g}. Lower it, or widen the band."
+            )
+
+
+def _water_ages(site: Site) -> Iterator[Remark]:
+    """One day's plan cannot show whether a ceiling holds."""
+    for tank in site.tanks:
+        ceiling_h = site.config.tank(tank.id).max_age_hours
+        if ceiling_h and (age_h := settled_age(site).mean_h(tank.id)) > ceiling_h:
+            yield warning(
+                f"{dotted(('tanks', tank.id, 'max_age_hours'))} is {ceiling_h:g}, and without the "
+                f"controller that water is {age_h:.0f} h old. Run `replay --days 21` to see "
+                "whether pumping can hold it, and at what cost."
             )

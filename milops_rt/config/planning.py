@@ -105,6 +105,8 @@ class TankConfig(Section):
     """Floors by local time of day. Both ends of a window are included."""
     min_daily_swing: float | None = Field(None, ge=0)
     """Least difference between each day's highest and lowest level."""
+    max_age_hours: float | None = Field(None, gt=0, le=8760)
+    """Ceiling on the age of the tank's water, as a mean over three days."""
 
     @model_validator(mode="after")
     def _band_has_room(self) -> Self:

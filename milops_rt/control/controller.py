@@ -9,6 +9,7 @@ from typing import Any
 
 import structlog
 
+from milops_rt.control.age_watch import AgeSettler
 from milops_rt.control.alarm_checks import LEARNING_FAILED, find_alarms, interlock_alarms
 from milops_rt.control.alarms import Alarm, log_alarm_changes
 from milops_rt.control.clock_steps import Caller, ClockWatch, after_step
@@ -63,6 +64,7 @@ class Controller:
         self._lock = threading.RLock()  # always taken last, and never held for long
         self._planner, self._planner_site, self._store = planner, site, store
         self._fitter = Fitter(in_background=fits_in_background)
+        self._settler = AgeSettler(in_background=fits_in_background)
         self._use(PlantState(site, forecaster or Forecaster(site), ControllerState()))
         self._active, self._clock, self._readings = ActiveDecisions(), ClockWatch(), ReadingBuffer()
         self._previous: Schedule | None = None
@@ -137,6 +139,7 @@ class Controller:
             now = self._read_clock("poll", now)
             self._plant.update(now)
         self._learn(now)
+        self._settle_age()
         with self._lock:
             self._log_alarms(now)
             return self._active.due(self._plant, self._rules, now)
@@ -260,9 +263,19 @@ class Controller:
             if fitted := self._fitter.collect():
                 with self._lock:
                     if self._plant.take_fit(*fitted, now):
+                        findings = self._plant.rules.findings  # so that their alarms stand
                         self._use_state(self._plant.memory)
+                        self._plant.rules.findings = findings
         finally:
             self._deciding.release()
+
+    def _settle_age(self) -> None:
+        """Once for a network. It can take seconds, so the first setpoints do not wait for it."""
+        plant = self._plant
+        if plant.memory.age is None and self._active.has_planned:
+            age = self._settler.result(plant.learner.file_site)
+            with self._lock:
+                plant.memory.age = plant.memory.age or age
 
     def _read_clock(self, caller: Caller, now: datetime) -> datetime:
         now, stopped_at, self._stopped_at = now.astimezone(UTC), self._stopped_at, None

@@ -15,6 +15,7 @@ from milops_rt.guard.authority import Authority
 from milops_rt.guard.setpoints import Setpoint
 from milops_rt.limits.breaches import Finding
 from milops_rt.limits.wording import local_time
+from milops_rt.network.water_age import AgeState
 from milops_rt.site.problem import Usage
 from milops_rt.telemetry.orders import Override
 from milops_rt.telemetry.readings import Signal
@@ -53,6 +54,9 @@ class Overview:
     rule_findings: tuple[Finding, ...] = ()
     """How near the plant is to each site rule, now."""
     authority: Authority = field(default_factory=Authority)
+    water_ages_h: Mapping[str, float] = field(default_factory=dict)
+    """By tank, as means over three days. Empty until the first plan."""
+    water_age_doubts: tuple[str, ...] = ()
 
 
 def make_overview(
@@ -62,7 +66,7 @@ def make_overview(
     decision = active.latest.decision if active.latest else None
     state, reason = (decision.state, decision.reason) if decision else idle(plant, active, now)
     running = {pump.id: plant.telemetry.running(pump.id, now) for pump in site.network.pumps}
-    today = now.astimezone(site.clock.zone).date()
+    today, age = now.astimezone(site.clock.zone).date(), memory.age or AgeState()
     return Overview(
         time=now,
         model=plant.learner.summary,
@@ -83,6 +87,8 @@ def make_overview(
         usage=copy.deepcopy(memory.usage),
         peaks_kw=plant.forecaster.peaks_kw(now),
         rule_findings=plant.rules.findings,
+        water_ages_h={tank: age.mean_h(tank) for tank in age.past_h},
+        water_age_doubts=age.doubts(),
     )
 
 

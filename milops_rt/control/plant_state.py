@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from milops_rt.arrays import Floats
+from milops_rt.control.age_watch import AgeWatch
 from milops_rt.control.hand_back import LOCAL, HandBack
 from milops_rt.control.rule_watch import RuleWatch
 from milops_rt.control.state import ControllerState
@@ -53,7 +54,7 @@ class PlantState:
         self._model = OnlineModel(site, memory, self.levels, forecaster)
         self.residuals = Residuals(site, memory, self.telemetry)
         self._cross_check = CrossCheck(site, self._model, self.levels, self.residuals, forecaster)
-        self._hand_back = HandBack(site)
+        self._hand_back, self._age = HandBack(site), AgeWatch(site, memory)
         self.rules = RuleWatch(site, memory, self.telemetry, self.overrides)
         self._model_error = ModelError(site, memory, self.telemetry, self.levels, forecaster)
 
@@ -114,6 +115,8 @@ class PlantState:
         self._distrust()
         if stretches:
             self._cross_check.update(stretches[-1], now)
+            is_known = self.levels.all_tracked
+            self._age.follow(stretches, self.levels.modelled_m() if is_known else None)
         if to_the_second:
             self._model_error.report(second)
 

@@ -15,6 +15,7 @@ from milops_rt.limits.breaches import Finding
 from milops_rt.limits.margins import RULE_MARGIN
 from milops_rt.limits.rule_account import Entry, RuleAccount
 from milops_rt.limits.rules.catalogue import rules_of
+from milops_rt.limits.rules.water_age import tank_ages
 from milops_rt.network.model import Pump
 from milops_rt.network.outcome import Outcome
 from milops_rt.planning.plan import Plan
@@ -63,7 +64,8 @@ class RuleWatch:
                 account.add(self._entry(stretch, stretch.outcome))
         account.turn_to(start)
         caps = self._overrides.power_caps(start)
-        return Circumstances(account.usage, caps, outlook.meters)
+        ages = tank_ages(self._site, self._memory.age, judged=False)
+        return Circumstances(account.usage, caps, outlook.meters, ages=ages)
 
     def running_over(self, plan: Plan) -> bool:
         """At its present flow, a group takes its day's volume before the plan next changes."""
@@ -99,6 +101,7 @@ class RuleWatch:
             outlook.meters,
             self._overrides.power_caps(stretch.start),
             stretch.period.held,
+            tank_ages(self._site, self._memory.age, judged=True),
         )
 
     def _metered(self, stretch: Stretch) -> Outcome:

@@ -15,6 +15,7 @@ from milops_rt.estimation.state import Estimate, PumpPast
 from milops_rt.files.json_state import SavedFloats, from_json, to_json
 from milops_rt.guard.guard import GuardState
 from milops_rt.network.outcome import Held, State, Switches
+from milops_rt.network.water_age import AgeState
 from milops_rt.site.model import Site
 from milops_rt.site.problem import Circumstances, Problem, PumpHistory, Step, Uncertainty, Usage
 from milops_rt.site.schedule import Schedule
@@ -52,6 +53,8 @@ class ControllerState(Estimate, GuardState):
     learned: Learned = field(default_factory=Learned)
     usage: Usage = field(default_factory=Usage)
     leaps: list[ClockLeap] = field(default_factory=list)
+    age: AgeState | None = None
+    aged_to: datetime | None = None
 
 
 @dataclass(frozen=True, eq=False)

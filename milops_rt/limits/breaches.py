@@ -33,6 +33,7 @@ BreachKind = Literal[
     "high",
     "full",
     "cover",
+    "water_age",
     "reserve",
     "swing",
     "final",

@@ -1,7 +1,7 @@
 """Adding up what a running plant uses, and judging each stretch of its life by the site rules."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 from milops_rt.arrays import Floats
@@ -17,6 +17,7 @@ from milops_rt.site.problem import (
     PowerCap,
     Problem,
     Step,
+    TankAge,
     TankUse,
     Usage,
 )
@@ -34,6 +35,7 @@ class Entry:
     meters: Mapping[str, MeterOutlook]
     power_caps: Sequence[PowerCap] = ()
     held: Held = ()
+    ages: Mapping[str, TankAge] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, k: int, starts_m: Floats, outcome: Outcome) -> "Entry":
@@ -50,7 +52,7 @@ class Entry:
             self.prices_per_kwh[None],
             histories={},
             held=(self.held,),
-            circumstances=Circumstances(usage, tuple(self.power_caps), self.meters),
+            circumstances=Circumstances(usage, tuple(self.power_caps), self.meters, ages=self.ages),
         )
 
 

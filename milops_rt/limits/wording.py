@@ -100,6 +100,7 @@ def unit_of(site: Site, kind: BreachKind) -> tuple[str, float]:
         "volume": ("m³", 1.0),
         "power": ("kW", 1.0),
         "count": ("", 1.0),
+        "age": ("h", 3600.0),
         "level": (units.length, units.length_m),
         "pressure": (units.pressure, units.pressure_m),
     }[WORDINGS[kind].quantity]
@@ -107,7 +108,7 @@ def unit_of(site: Site, kind: BreachKind) -> tuple[str, float]:
 
 def amount(site: Site, kind: BreachKind, value: float) -> str:
     unit, size = unit_of(site, kind)
-    shown = round(value / size, 3) + 0.0
+    shown = round(value / size, 1 if unit == "h" else 3) + 0.0
     return (f"{shown:,.0f} {unit}" if abs(shown) >= 1e4 else f"{shown:.5g} {unit}").strip()
 
 

@@ -1,7 +1,7 @@
 """EPANET, run in process one period at a time, from any moment and any levels."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import starmap
 from operator import itemgetter
@@ -85,6 +85,8 @@ class Simulator:
         )
         self.solutions = 0
         """Hydraulic solutions so far: a repeatable measure of work."""
+        self.after_step: Callable[[int], None] | None = None
+        """Told the length of each sound hydraulic step, while EPANET still has its flows."""
         project("settimeparam", Time.DURATION, _FOR_EVER_S)
         project("settimeparam", Time.REPORT_STEP, _FOR_EVER_S)
         project("settimeparam", Time.HYDRAULIC_STEP, self.hydraulic_step_s)
@@ -280,6 +282,8 @@ class Simulator:
                 taken_s = epanet.EN_nextH(handle)[1]
             if taken_s <= 0:
                 worst, taken_s = FIRST_ERROR + 1, left_s
+            if self.after_step and not worst:
+                self.after_step(taken_s)
             log.heads += map(_value, starmap(node_value, self._head_probes))
             log.seconds.append(taken_s)
             left_s -= taken_s

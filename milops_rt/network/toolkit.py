@@ -17,6 +17,7 @@ FIRST_ERROR = 100  # lower codes are warnings
 UNBALANCED_WARNING = 1
 MISSING = -1e10
 SET_CLOSED, SET_OPEN = -1e10, 1e10  # in place of a control's setting
+AGE = 2  # the kind of quality analysis
 ACTIVE = 2  # the status of a valve that follows its setting
 
 
@@ -46,10 +47,12 @@ class NodeValue(IntEnum):
     ELEVATION = 0
     PATTERN = 2
     EMITTER = 3
+    INITIAL_QUALITY = 4
     TANK_LEVEL = 8
     DEMAND = 9
     HEAD = 10
     PRESSURE = 11
+    QUALITY = 12
     TANK_DIAMETER = 17
     VOLUME_CURVE = 19
     MIN_LEVEL = 20
@@ -68,6 +71,7 @@ class LinkValue(IntEnum):
     STATUS = 11
     SETTING = 12
     POWER_KW = 13
+    QUALITY = 14
     SPEED_PATTERN = 15
     INTERNAL_STATUS = 16
     RATED_POWER = 18
@@ -81,16 +85,20 @@ class LinkValue(IntEnum):
 class Time(IntEnum):
     DURATION = 0
     HYDRAULIC_STEP = 1
+    QUALITY_STEP = 2
     PATTERN_STEP = 3
     PATTERN_START = 4
     REPORT_STEP = 5
+    REPORT_START = 6
     RULE_STEP = 7
     START_CLOCK = 10
     NOW = 11
+    QUALITY_NOW = 12
 
 
 class Option(IntEnum):
     TRIALS = 0
+    QUALITY_TOLERANCE = 2
     DEMAND_MULTIPLIER = 4
     HEAD_LOSS_FORMULA = 7
     EFFICIENCY = 8
@@ -127,6 +135,7 @@ def describe(code: int) -> str:
 
 
 def _free(handle: int) -> None:
+    epanet.EN_closeQ(handle)
     epanet.EN_closeH(handle)
     epanet.EN_deleteproject(handle)
 

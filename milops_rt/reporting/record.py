@@ -1,5 +1,6 @@
 """What a network did, step by step: the matter of every report."""
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,15 +8,51 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from milops_rt.arrays import Floats
+from milops_rt.arrays import Floats, Ints
 from milops_rt.limits.breaches import Breach, Finding
 from milops_rt.limits.rulebook import Rulebook
 from milops_rt.network.outcome import Period, Switches
 from milops_rt.planning.plan import Plan
 from milops_rt.site.ledger import Ledger, added_demand, demand_costs
 from milops_rt.site.model import Site
+from milops_rt.tariffs.bill import RecordedPower
 
 OTHER_COSTS = "Water, tiers and generation"
+
+
+@dataclass(frozen=True)
+class Episode:
+    """A limit that is broken without a pause, within one local day."""
+
+    breach: Breach
+    """From its start, at its worst."""
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Ticks:
+    """What is known more finely than by step. Arrays have a row for each few minutes."""
+
+    edges_s: Ints
+    energy_kwh: Floats
+    rule_charges: Floats
+    """Without tiers, which belong to a billing period."""
+    ages_h: Floats
+    """Of each tank's water; NaN where it was not followed, as are the inflows."""
+    inflows_m3: Floats
+
+    def between(self, start: datetime, end: datetime) -> "Ticks":
+        first, last = np.searchsorted(self.edges_s[:-1], [start.timestamp(), end.timestamp()])
+        columns = self.energy_kwh, self.rule_charges, self.ages_h, self.inflows_m3
+        return Ticks(self.edges_s[first : last + 1], *(column[first:last] for column in columns))
+
+    @property
+    def power(self) -> RecordedPower:
+        return RecordedPower(self.edges_s, self.energy_kwh * 3600 / self.seconds[:, None], {})
+
+    @property
+    def seconds(self) -> Ints:
+        return np.diff(self.edges_s)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +94,10 @@ class Record:
     """What water and tiers of energy add to the cost, less what generation saved and earned."""
     broken_s: Mapping[tuple[str, str], float] = field(default_factory=dict)
     """How long each limit was broken, by kind and subject, where that is known."""
+    episodes: tuple[Episode, ...] = ()
+    ticks: Ticks | None = None
+    """A plan has neither."""
+    age_doubts: tuple[str, ...] = ()
 
     @property
     def peak_cost(self) -> float:
@@ -73,6 +114,10 @@ class Record:
     @property
     def edges(self) -> list[datetime]:
         return [*self.starts, self.end]
+
+    def rows(self, start: datetime, end: datetime) -> slice:
+        """The steps that begin in this time."""
+        return slice(bisect_left(self.starts, start), bisect_left(self.starts, end))
 
     def timeline(self, column: int, first: int, last: int) -> tuple[list[datetime], Floats]:
         """One link's commands over these steps, and the edges between them."""

@@ -10,7 +10,9 @@ from milops_rt.site.model import Site
 from milops_rt.site.problem import Usage
 
 _NEAR = 0.95
-_PLACES = {"reserve": "Tank", "cover": "Tank", "swing": "Tank", "max_pressure": "Node"}
+_PLACES = dict.fromkeys(("reserve", "cover", "swing", "water_age"), "Tank") | {
+    "max_pressure": "Node"
+}
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ def backtest(
         raise InputError(
             f"{site.source}: no price is set, so there is no cost to save. Add a [tariff]."
         )
-    fitted = fit(site, history, billed_kwh, partial(progress, "baseline"))
+    fitted = fit(site, history, billed_kwh, partial(progress, "baseline"), with_age=True)
     retraced, recorded = fitted.retraced, fitted.retraced.record
     study, found = RecordedStudy.of(site, retraced), agreement(retraced)
     study.check()

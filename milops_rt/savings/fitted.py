@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
+from milops_rt.control.age_watch import settled_age
 from milops_rt.errors import InputError
 from milops_rt.estimation.calibration.applying import learned_site
 from milops_rt.estimation.calibration.fitting import calibrate
@@ -35,6 +36,7 @@ def fit(
     billed_kwh: float | None = None,
     progress: Callable[[float], None] = lambda share: None,
     retraced_days: int | None = None,
+    with_age: bool = False,
 ) -> Fitted:
     """With `retraced_days`, only the last so many are retraced, unless a bill needs them all."""
     retraced_from = history.start
@@ -48,11 +50,12 @@ def fit(
     parameters = calibration.parameters if calibration.improved else Parameters()
     learned = learned_site(site, parameters)
     days, factor = history.between(retraced_from, history.end), None
-    retraced = retrace(learned, days, lambda done: progress(_FITTING + (1 - _FITTING) * done))
+    age = settled_age(site) if with_age else None
+    retraced = retrace(learned, days, lambda done: progress(_FITTING + (1 - _FITTING) * done), age)
     if billed_kwh is not None:
         parameters, factor = _matching_bill(site, parameters, retraced, billed_kwh)
         learned = learned_site(site, parameters)
-        retraced = retrace(learned, history)
+        retraced = retrace(learned, history, age=age and settled_age(site))
     return Fitted(history, calibration, parameters, learned, retraced, factor)
 
 

@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from milops_rt.arrays import Floats
+from milops_rt.control.age_watch import settled_age
 from milops_rt.historian.history import History
+from milops_rt.network.water_age import AgeState
 from milops_rt.savings.districts import behind_meters
 from milops_rt.savings.retracing import Retraced
 from milops_rt.simulation.conditions import Conditions
@@ -31,6 +33,7 @@ class RetracedPlant(Plant):
         retraced: Retraced,
         position: Position | None = None,
         imperfections: Imperfections | None = None,
+        age: AgeState | None = None,
     ) -> None:
         super().__init__(
             retraced.districts,
@@ -39,6 +42,7 @@ class RetracedPlant(Plant):
             conditions=retraced.demand,
             levels_m=position.levels_m if position else retraced.record.initial_levels_m,
             hydraulic_step_s=300,
+            age=age,
         )
         self._energy_factors = self._energy_factors * _metered_to_modelled(retraced)
         self._tags = retraced.history.values.keys()
@@ -86,7 +90,8 @@ class RecordedStudy(Study):
         return self.retraced.demand
 
     def new_plant(self) -> Plant:
-        return RetracedPlant(self.site, self.retraced, imperfections=self.imperfections)
+        age = settled_age(self.site)
+        return RetracedPlant(self.site, self.retraced, imperfections=self.imperfections, age=age)
 
     def notes(self) -> list[str]:
         return [

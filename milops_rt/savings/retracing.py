@@ -11,13 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
+from milops_rt.control.local_control import LocalControl, has_own_controls
 from milops_rt.historian.history import INTERVAL_S, History
 from milops_rt.network.outcome import Outcome, Period, State
 from milops_rt.network.simulator import Simulator
+from milops_rt.network.water_age import AgeState, AgeTracer, TankWater
 from milops_rt.reporting.record import Record, ZoneDemand
 from milops_rt.savings.districts import HOUR_S, Balance, DistrictDemand, behind_meters, by_district
 from milops_rt.savings.recorded_commands import RecordedCommands
-from milops_rt.simulation.local_control import LocalControl, has_own_controls
 from milops_rt.simulation.logbook import Logbook, Tick
 from milops_rt.site.ledger import Ledger
 from milops_rt.site.model import Site
@@ -67,9 +68,13 @@ class Retraced:
 
 
 def retrace(
-    site: Site, history: History, progress: Callable[[float], None] = lambda share: None
+    site: Site,
+    history: History,
+    progress: Callable[[float], None] = lambda share: None,
+    age: AgeState | None = None,
 ) -> Retraced:
-    tracer = _Tracer(site, history)
+    """With `age`, the water's age is carried on in it."""
+    tracer = _Tracer(site, history, age)
     for first in range(0, history.count, PER_HOUR):
         tracer.follow(first, min(first + PER_HOUR, history.count))
         progress(min((first + PER_HOUR) / history.count, 1.0))
@@ -77,7 +82,7 @@ def retrace(
 
 
 class _Tracer:
-    def __init__(self, site: Site, history: History) -> None:
+    def __init__(self, site: Site, history: History, age: AgeState | None) -> None:
         self._site, self._history, self._districts = site, history, by_district(site)
         network, count = site.network, history.count
         self._commands = RecordedCommands(site, history)
@@ -85,6 +90,7 @@ class _Tracer:
         self._simulator = Simulator(
             network, replace(setup, hydraulic_step_s=INTERVAL_S, must_converge=True)
         )
+        self._age = age and AgeTracer(self._simulator, age)
         self._file_demand = ZoneDemand(self._districts)
         self._meters = behind_meters(site, self._districts)
         self._local = None if has_own_controls(site) else LocalControl(site)
@@ -137,7 +143,7 @@ class _Tracer:
             self._history,
             self._districts,
             self._demand,
-            self._logbook.record(),
+            self._logbook.record(self._age.save() if self._age else None),
             self._modelled_kwh,
             self._metered_kwh,
             self._demand_m3,
@@ -241,17 +247,22 @@ class _Tracer:
         for k, (start, period, row) in enumerate(
             zip(starts, periods, commands, strict=True), first
         ):
-            outcome = self._simulator.run([period], row[None], None)
+            if self._age:
+                outcome, water = self._age.run(period, row, None)
+            else:
+                outcome, water = self._simulator.run([period], row[None], None), None
             states = map(self._simulator.link_state, self._commands.links)
             self._link_states = self._commands.of_states(states)
             self._link_states[self._pump_columns] = outcome.speeds[0]
             if outcome.failed[0]:  # its levels may be anything
                 outcome = replace(outcome, levels_m=self._state.levels_m[None])
                 self._begin(period)
+                if self._age:
+                    self._age.restart()
             self._state = outcome.state_after(0)
-            self._add(k, Step(start, INTERVAL_S, period.model_time_s), period, outcome)
+            self._add(k, Step(start, INTERVAL_S, period.model_time_s), period, outcome, water)
 
-    def _add(self, k: int, step: Step, period: Period, outcome: Outcome) -> None:
+    def _add(self, k: int, step: Step, period: Period, outcome: Outcome, water: TankWater | None) -> None:
         file_m3s = self._file_demand.flows_m3s(Period(period.model_time_s, INTERVAL_S))
         demand_m3s = float(file_m3s @ np.array(period.demand_factors))
         self._demand_m3[k] = demand_m3s * INTERVAL_S
@@ -265,7 +276,8 @@ class _Tracer:
         )
         states = self._link_states[: len(self._site.commanded)]
         tripped = np.zeros(len(states), dtype=bool)
-        tick = Tick(step, as_recorded, states, tripped, self._prices[k], demand_m3s)
+        age = self._age.state if self._age else None
+        tick = Tick(step, as_recorded, states, tripped, self._prices[k], demand_m3s, water, age)
         self._logbook.add(tick, self._metered_kwh[k : k + 1])
 
     def _rejoin(self, edge: int) -> None:
@@ -275,6 +287,8 @@ class _Tracer:
             was_m3, is_m3 = self._site.network.tanks[n].volume_m3([levels_m[n], measured_m[n]])
             self._unexplained_m3[edge - 1] += is_m3 - was_m3
         self._state = replace(self._state, levels_m=np.where(lost, measured_m, levels_m))
+        if self._age and (lost.any() or self._age.is_due):
+            self._age.restart()
 
 
 def _filled(values: Floats, otherwise: Floats) -> Floats:

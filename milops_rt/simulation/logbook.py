@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,13 @@ from milops_rt.limits.breaches import Breach, Finding, ranked
 from milops_rt.limits.judging import hydraulic_breaches, switching_breaches
 from milops_rt.limits.rule_account import Entry, RuleAccount
 from milops_rt.limits.rules.catalogue import rules_of
+from milops_rt.limits.rules.water_age import tank_ages
 from milops_rt.limits.wording import WORDINGS
 from milops_rt.network.outcome import Outcome, Switch, Switches
-from milops_rt.reporting.record import Record
-from milops_rt.site.ledger import Ledger, MeterUse, Register, demand_costs
+from milops_rt.network.water_age import AgeState, TankWater
+from milops_rt.reporting.record import Episode, Record, Ticks
+from milops_rt.site.calendar import local_day
+from milops_rt.site.ledger import Ledger, MeterUse, Register, period_charges
 from milops_rt.site.model import Site
 from milops_rt.site.problem import MeterOutlook, Step, Usage
 from milops_rt.tariffs.other_power import OtherPower
@@ -37,6 +40,8 @@ class Tick:
     """The commanded links that are out of service."""
     prices_per_kwh: Floats
     demand_m3s: float
+    water: TankWater | None = None
+    age: AgeState | None = None
 
 
 def _latest(_: Floats, new: Floats) -> Floats:
@@ -85,6 +90,11 @@ class Logged:
     """At each step's start and each change, where links may switch between steps."""
     rules: _RuleTotals = field(default_factory=_RuleTotals)
     meters: dict[str, MeterUse] = field(default_factory=dict)
+    ticks: list[SavedFloats] = field(default_factory=list)
+    """Each has its start, its rules' charges, the pumps' energy, and the tanks' ages and inflows."""
+    episodes: list[Episode] = field(default_factory=list)
+    latest: dict[str, int] = field(default_factory=dict)
+    """For each limit that has been broken: where its last episode stands."""
 
     @model_validator(mode="before")
     @classmethod
@@ -120,8 +130,11 @@ class Logbook:
         ledger = Ledger.of([tick.step], tick.outcome, tick.prices_per_kwh[None], metered_kwh)
         entries = self._entries(tick, ledger)
         others = self._meter(tick.step, ledger.energy_kwh[0])
-        if self._has_rules and not tick.outcome.failed[0]:
-            self._apply_rules(tick, ledger, others)
+        is_ruled = self._has_rules and not tick.outcome.failed[0]
+        charge = self._apply_rules(tick, ledger, others) if is_ruled else 0.0
+        water = tick.water or TankWater(*np.full((2, len(site.tanks)), np.nan))
+        figures = [[start.timestamp(), charge], ledger.energy_kwh[0], water.ages_h, water.inflows_m3]
+        logged.ticks.append(np.concatenate(figures))
         if logged.starts and site.step_start(start) <= logged.starts[-1]:
             row = logged.rows[-1]
             for name, columns in self._columns.items():
@@ -132,10 +145,12 @@ class Logbook:
         logged.speeds = tick.outcome.speeds[0]
         self._note_pressures(tick.outcome)
         self._note_switches(tick)
-        for breach in hydraulic_breaches(site, [tick.step], tick.outcome):
+        for breach in (breaches := hydraulic_breaches(site, [tick.step], tick.outcome)):
             self._note_breach(breach, tick.step.duration_s)
+        for breach in ranked(breaches):
+            self._note_episode(breach, tick.step)
 
-    def record(self) -> Record:
+    def record(self, age: AgeState | None = None) -> Record:
         site, logged, starts = self._site, self.logged, tuple(self.logged.starts)
         table = np.array(logged.rows).reshape(len(starts), self._columns["costs"].stop)
         sums = {name: table[:, columns] for name, columns in self._columns.items()}
@@ -149,7 +164,8 @@ class Logbook:
         commands, switches = self._with_switches(commands)
         findings = tuple(logged.rules.nearest.values())
         ruled = [finding.breach() for finding in findings if finding.broken]
-        demand, tier_cost = self._billed()
+        demand, tier_cost = period_charges(self._registers())
+        switching = self._switching_breaches()
         return Record(
             starts=starts,
             durations_s=durations_s[:, 0],
@@ -171,11 +187,29 @@ class Logbook:
             lowest_pressures={
                 n: (float(m), starts[int(k)]) for n, m, k in lowest if np.isfinite(m)
             },
-            breaches=ranked([*logged.broken.values(), *self._switching_breaches(), *ruled]),
+            breaches=ranked([*logged.broken.values(), *switching, *ruled]),
             findings=findings,
             rule_charges=logged.rules.charges + tier_cost,
             broken_s={key.partition(" ")[::2]: s for key, s in logged.broken_s.items()},
+            episodes=(*logged.episodes, *(Episode(breach, 0.0) for breach in switching)),
+            ticks=self._ticks(sums["energy_kwh"], float(durations_s.sum())),
+            age_doubts=age.doubts() if age else (),
         )
+
+    def _ticks(self, energy_kwh: Floats, seconds: float) -> Ticks:
+        """Progress from before ticks were kept has its steps in their place."""
+        logged, pumps, tanks = self.logged, energy_kwh.shape[1], len(self._site.tanks)
+        starts_s = [start.timestamp() for start in logged.starts]
+        first_s = logged.ticks[0][0] if logged.ticks else np.inf
+        steps = [
+            np.concatenate([[start_s, 0.0], kwh, np.full(2 * tanks, np.nan)])
+            for start_s, kwh in zip(starts_s, energy_kwh, strict=True)
+            if start_s < first_s
+        ]
+        table = np.reshape([*steps, *logged.ticks], (-1, 2 + pumps + 2 * tanks))
+        times_s, charges, kwh, *water = np.split(table, np.cumsum([1, 1, pumps, tanks]), axis=1)
+        edges_s = np.append(times_s, sum(starts_s[:1]) + seconds).round().astype(np.int64)
+        return Ticks(edges_s, kwh, charges[:, 0], *water)
 
     def _entries(self, tick: Tick, ledger: Ledger) -> dict[str, Floats]:
         outcome, duration_s, before = tick.outcome, float(tick.step.duration_s), self.logged.speeds
@@ -198,13 +232,14 @@ class Logbook:
             "costs": ledger.costs[0],
         }
 
-    def _apply_rules(self, tick: Tick, ledger: Ledger, others: Mapping[str, MeterOutlook]) -> None:
+    def _apply_rules(self, tick: Tick, ledger: Ledger, others: Mapping[str, MeterOutlook]) -> float:
         """Counted apart from the controller, from the plant's true flows and powers."""
         step, rows, totals = tick.step, self.logged.rows, self.logged.rules
         starts_m = rows[-1][self._columns["levels_m"]] if rows else self.logged.initial_levels_m
         drawn = _as_drawn(tick.outcome, ledger.energy_kwh)
+        ages = tank_ages(self._site, tick.age, judged=True)
         findings, charge = RuleAccount(self._site, totals.usage).book(
-            Entry(step, starts_m, drawn, tick.prices_per_kwh, others)
+            Entry(step, starts_m, drawn, tick.prices_per_kwh, others, ages=ages)
         )
         totals.charges += charge
         for found in findings:
@@ -213,9 +248,11 @@ class Logbook:
             key = f"{found.kind} {subject}"
             if found.broken:
                 self.logged.broken_s[key] = self.logged.broken_s.get(key, 0) + step.duration_s
+                self._note_episode(found.breach(), step)
             known = totals.nearest.setdefault(key, found)
             if _excess(found) > _excess(known):
                 totals.nearest[key] = replace(found, time=known.time) if known.broken else found
+        return charge
 
     def _registers(self) -> list[Register]:
         """Progress from before meters kept their own totals has them counted from its steps."""
@@ -239,15 +276,6 @@ class Logbook:
             register.observe(np.array([step.start.timestamp(), step.end.timestamp()]), net_kwh)
         return others
 
-    def _billed(self) -> tuple[dict[str, float], float]:
-        """Every billing period's demand charges in full, and its tiers by the share that ran."""
-        demand, tiers = dict[str, float](), 0.0
-        for register in self._registers():
-            periods, with_tax = register.use.periods, register.meter.with_tax
-            demand |= demand_costs((line for p in periods for line in register.lines(p)), with_tax)
-            tiers += with_tax * sum(register.tier_cost(p, prorated=True) for p in periods)
-        return demand, tiers
-
     def _note_pressures(self, outcome: Outcome) -> None:
         lower = (outcome.lowest_pressures_m[0] < self.logged.lowest_m) & ~outcome.failed[0]
         self.logged.lowest_m[lower] = outcome.lowest_pressures_m[0, lower]
@@ -262,6 +290,23 @@ class Logbook:
             area = replace(area, until=breach.area.until, broken_s=broken_s)
         logged.broken[key] = replace(first, value=worst(first.value, breach.value), area=area)
         logged.broken_s[key] = logged.broken_s.get(key, 0) + seconds
+
+    def _note_episode(self, breach: Breach, step: Step) -> None:
+        episodes, latest, area = self.logged.episodes, self.logged.latest, breach.area
+        key = f"{breach.kind} {area.place if area else breach.subject}"
+        last = episodes[latest[key]] if key in latest else None
+        if (
+            last is None
+            or last.breach.time + timedelta(seconds=last.seconds) < step.start
+            or last.breach.time < local_day(self._site, step.start)[0]
+        ):
+            latest[key] = len(episodes)
+            episodes.append(Episode(replace(breach, time=step.start), step.duration_s))
+            return
+        first, seconds = last.breach, (step.end - last.breach.time).total_seconds()
+        worst = max(first, breach, key=lambda each: abs(each.value - each.limit))
+        area = worst.area and replace(worst.area, until=step.end, broken_s=round(seconds))
+        episodes[latest[key]] = Episode(replace(worst, time=first.time, area=area), seconds)
 
     def _note_switches(self, tick: Tick) -> None:
         site, logged, start = self._site, self.logged, tick.step.start

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from milops_rt.arrays import Bools, Floats
+from milops_rt.control.local_control import LocalControl, initial_commands
 from milops_rt.files.json_state import SavedFloats, from_json, to_json
 from milops_rt.guard.setpoints import Setpoint
 from milops_rt.network.model import CLOSED
 from milops_rt.network.outcome import Outcome, Period, State
 from milops_rt.network.simulator import Simulator
 from milops_rt.network.toolkit import LinkValue, NodeValue
+from milops_rt.network.water_age import AgeState, AgeTracer
 from milops_rt.reporting.record import Record, ZoneDemand
 from milops_rt.simulation.conditions import Conditions
 from milops_rt.simulation.imperfections import Imperfections, Outage
-from milops_rt.simulation.local_control import LocalControl, initial_commands
 from milops_rt.simulation.logbook import Logbook, Logged, Tick
 from milops_rt.site.model import CUT_OFF_M, Site
 from milops_rt.site.problem import Step
@@ -46,6 +47,7 @@ class Position:
 class _SavedPlant(Position):
     setpoints: list[Setpoint]
     ledger: Logged
+    age: AgeState | None = None
 
 
 def finer_step_s(site: Site) -> int:
@@ -67,7 +69,9 @@ class Plant:
         conditions: Conditions | None = None,
         levels_m: Floats | None = None,
         hydraulic_step_s: int | None = None,
+        age: AgeState | None = None,
     ) -> None:
+        """With `age`, it carries the water's age on from there."""
         self.site, self.imperfections = site, imperfections
         self.time = start.astimezone(UTC).replace(microsecond=0)
         self.levels_m = site.initial_state.levels_m if levels_m is None else levels_m
@@ -78,6 +82,7 @@ class Plant:
         self._simulator = Simulator(site.network, setup)
         head_factors = imperfections.head_factors(len(site.network.pumps))
         self._energy_factors = wear_pumps(self._simulator, head_factors)
+        self._tracer = age and AgeTracer(self._simulator, age)
         self._demand, self._local = ZoneDemand(site), LocalControl(site)
         self._meters = NetworkMeters(site, self._simulator)
         self._logbook = Logbook(site, self.levels_m)
@@ -132,7 +137,10 @@ class Plant:
         return readings + (self._meter_readings(self._last) if self._last else [])
 
     def record(self) -> Record:
-        return self._logbook.record()
+        return self._logbook.record(self.age())
+
+    def age(self) -> AgeState | None:
+        return self._tracer.save() if self._tracer else None
 
     def demand_factors(self, start: datetime, duration_s: int) -> Floats:
         """The true demand over a span, past or future, as factors on the file's."""
@@ -150,7 +158,7 @@ class Plant:
     def export_state(self) -> Any:
         setpoints = [setpoint for held in self._setpoints.values() for setpoint in held]
         saved = _SavedPlant(
-            **vars(self.position()), setpoints=setpoints, ledger=self._logbook.logged
+            **vars(self.position()), setpoints=setpoints, ledger=self._logbook.logged, age=self.age()
         )
         return to_json(_SavedPlant, saved)
 
@@ -159,6 +167,9 @@ class Plant:
         self.move_to(saved)
         self.apply(saved.setpoints)
         self._logbook.logged = saved.ledger
+        if self._tracer and saved.age:
+            self._tracer.restart()
+            self._tracer.state = saved.age
 
     def _meter_readings(self, last: Tick) -> list[Reading]:
         site, ended = self.site, self.time - _SECOND
@@ -184,10 +195,16 @@ class Plant:
         step = Step(self.time, duration_s, site.clock.model_time_s(self.time))
         factors = tuple(self.demand_factors(self.time, duration_s).tolist())
         period, tripped = Period(step.model_time_s, duration_s, factors), self._tripped()
-        if self._last is None or self._last.outcome.failed[0]:
+        tracer, water = self._tracer, None
+        if self._last is None or self._last.outcome.failed[0] or (tracer and tracer.is_due):
             # EPANET's controls carry on from each link's present state.
             self._simulator.snapshot(period, self.states, State(self.levels_m, self._link_states))
-        outcome = self._simulator.run([period], self._commands(period, tripped)[None], None)
+            if tracer:
+                tracer.restart()
+        if tracer:
+            outcome, water = tracer.run(period, self._commands(period, tripped), None)
+        else:
+            outcome = self._simulator.run([period], self._commands(period, tripped)[None], None)
         outcome = replace(outcome, energy_kwh=outcome.energy_kwh * self._energy_factors)
         if outcome.failed[0]:  # EPANET's levels may be anything; the logbook notes the breach
             held_m = self.levels_m[None]
@@ -199,7 +216,8 @@ class Plant:
         self._demands_m3s = self._demand.flows_m3s(period)
         prices = self._conditions.prices_per_kwh(self.time, duration_s)
         demand_m3s = float(self._demands_m3s.sum())
-        self._last = Tick(step, outcome, self.states, tripped, prices, demand_m3s)
+        age = tracer.state if tracer else None
+        self._last = Tick(step, outcome, self.states, tripped, prices, demand_m3s, water, age)
         self._logbook.add(self._last)
         self.time, self.levels_m = end.astimezone(UTC), outcome.levels_m[0]
         self._link_states = outcome.link_states[0]

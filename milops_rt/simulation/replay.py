@@ -13,6 +13,7 @@ import numpy as np
 
 from milops_rt.arrays import Floats
 from milops_rt.config.schema import CONNECTIONS
+from milops_rt.control.local_control import has_own_controls
 from milops_rt.errors import InputError
 from milops_rt.forecasting.demand.recorded import RecordedDemand
 from milops_rt.limits.cover import power_cut
@@ -25,7 +26,6 @@ from milops_rt.reporting.writing import require_writable, write_text
 from milops_rt.simulation.closed_loop import ClosedLoop
 from milops_rt.simulation.conditions import Conditions
 from milops_rt.simulation.imperfections import Imperfections
-from milops_rt.simulation.local_control import has_own_controls
 from milops_rt.simulation.plant import Plant
 from milops_rt.simulation.study import Study, default_start
 from milops_rt.site.model import Site

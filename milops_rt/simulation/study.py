@@ -5,6 +5,7 @@ from datetime import UTC, datetime, time, timedelta
 from functools import cached_property
 
 from milops_rt.arrays import Floats
+from milops_rt.control.age_watch import settled_age
 from milops_rt.errors import InputError, suggest
 from milops_rt.forecasting.demand.recorded import RecordedDemand
 from milops_rt.limits.wording import local_time
@@ -47,6 +48,7 @@ class Study:
             conditions=self.conditions,
             levels_m=self.levels_m,
             hydraulic_step_s=self.plant_step_s,
+            age=settled_age(self.site),
         )
 
     def check(self) -> None:

@@ -276,6 +276,16 @@ def added_demand(site: Site, problem: Problem, outcome: Outcome) -> list[DemandL
     return lines
 
 
+def period_charges(registers: Iterable[Register]) -> tuple[dict[str, float], float]:
+    """With tax: every period's demand charges in full, and its tiers by the share counted."""
+    demand, tiers = dict[str, float](), 0.0
+    for register in registers:
+        periods, with_tax = register.use.periods, register.meter.with_tax
+        demand |= demand_costs((line for p in periods for line in register.lines(p)), with_tax)
+        tiers += with_tax * sum(register.tier_cost(p, prorated=True) for p in periods)
+    return demand, tiers
+
+
 def demand_costs(lines: Iterable[DemandLine], factor: float = 1.0) -> dict[str, float]:
     """By label."""
     costs: dict[str, float] = {}

@@ -119,6 +119,20 @@ class MeterOutlook:
 
 
 @dataclass(frozen=True)
+class TankAge:
+    """The age of a tank's water."""
+
+    last_day_s: float
+    """As a mean, which plans steer by."""
+    is_one_way: bool = False
+    """It leaves by other pipes than it came by, so moving the level exchanges no more of it."""
+    mean_s: float | None = None
+    """Over three days, which the ceiling is on. None for a plan, which cannot mend the past."""
+    is_stuck: bool = False
+    """It has been above the ceiling for all those days, and is not falling."""
+
+
+@dataclass(frozen=True)
 class Circumstances:
     usage: Usage = field(default_factory=Usage)
     """At the problem's start."""
@@ -128,6 +142,7 @@ class Circumstances:
     """By step and tank: the level at its end that the hours of cover need, or −∞."""
     level_floors: tuple[LevelFloor, ...] = ()
     draws: tuple[Draw, ...] = ()
+    ages: Mapping[str, TankAge] = field(default_factory=dict)
 
     def meter(self, name: str) -> MeterOutlook:
         return self.meters.get(name) or MeterOutlook()

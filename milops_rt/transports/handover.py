@@ -23,6 +23,7 @@ _DISPENSABLE = (
     "forecasts.demand.inferred",
     "forecasts.demand.meters",
     "memory.residuals",
+    "memory.age.pipes",
     "previous",
 )
 """What a standby gathers again by itself, from the least useful to the most."""

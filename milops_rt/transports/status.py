@@ -16,6 +16,7 @@ EXAMPLE_STATUS: dict[str, Any] = {
     **dict.fromkeys(("state", "reason", "mode", "plan_id"), "text"),
     "valid_until": "2030-01-01T00:00:00+00:00",
     **{"alarms": [], "overrides": [], "released": [], "last_order": {}},
+    **{"water_age_hours": {}, "water_age_settled": True},
 }
 """The fields of `status_json`, each with a value of its type."""
 
@@ -112,6 +113,8 @@ def status_json(status: DaemonStatus) -> dict[str, Any]:
         ],
         "overrides": [order_json(site, order) for order in overview.overrides],
         "last_order": asdict(last_order) if last_order else None,
+        "water_age_hours": {tank: round(age_h) for tank, age_h in overview.water_ages_h.items()},
+        "water_age_settled": bool(overview.water_ages_h) and not overview.water_age_doubts,
     }
 
 

@@ -146,6 +146,8 @@ def _tanks(site: Site, overview: Overview) -> Gauges:
     yield _each("tank_min_level_meters", "Bottom of the band.", "tank", bottoms)
     tops = {tank.id: tank.max_level_m for tank in site.tanks}
     yield _each("tank_max_level_meters", "Top of the band.", "tank", tops)
+    ages_s = {tank: 3600 * age_h for tank, age_h in overview.water_ages_h.items()}
+    yield _each("tank_water_age_seconds", "Mean over three days.", "tank", ages_s)
 
 
 def _pumps(overview: Overview) -> Gauges:

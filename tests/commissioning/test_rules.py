@@ -34,6 +34,7 @@ def wells(site_from_text):
         (["cheap.max_flow=5", "dear.max_daily_volume_m3=600"], "1,032 m³ a day at most"),
         (["main.min_daily_volume_m3=2000"], "more than the 1,692 m³ of demand"),
         (["tanks.tank.max_level=4", "tanks.tank.min_daily_swing=4.5"], "leave only 4"),
+        (["tanks.tank.max_age_hours=2"], "is 2, and without the controller that water is"),
         (
             ["tanks.tank.max_level=4", "tanks.tank.reserve=[{start=5, end=9, min_level=4.5}]"],
             "above the top of the band",

@@ -16,7 +16,7 @@ from milops_rt.planning.planner import Planner
 from milops_rt.planning.search import Search
 from milops_rt.planning.simulators import Simulators
 from milops_rt.site.binding import load_site
-from milops_rt.site.problem import PumpHistory, Uncertainty
+from milops_rt.site.problem import Circumstances, PumpHistory, TankAge, Uncertainty
 from milops_rt.site.schedule import Schedule
 from milops_rt.solvers.interface import Effort
 from milops_rt.solvers.selection import open_solver
@@ -37,6 +37,7 @@ CASES = {
     "low_margin": ["tanks.tank.min_level=1.7"],
     "high_margin": ["tanks.tank.max_level=3"],
     "water_2": ["tanks.tank.final_level=3.4"],
+    "rules_margin": ["tanks.tank.max_age_hours=20", "tanks.tank.final_level=1"],
 }
 LIVE = ("low_margin", "high_margin", "water_2")
 
@@ -47,6 +48,8 @@ def posed(two_pumps, term, *settings):
         FIXED, "horizon.hours=6", "control.start_cost_minutes=0", *CASES[term], *settings
     )
     problem = replace(single_day_problem(site)[0], forced=np.sign(COMMANDS), histories={})
+    if term == "rules_margin":
+        problem = replace(problem, circumstances=Circumstances(ages={"tank": TankAge(19.8 * 3600)}))
     if term in LIVE:
         problem = replace(
             problem, margins_m=np.full((6, 1), 0.4), uncertainty=Uncertainty((0,), {})
@@ -57,7 +60,7 @@ def posed(two_pumps, term, *settings):
         live = LiveTerms.of(site, search.simulators, problem, COMMANDS)
         search.weigh(replace(live, margins=replace(live.margins, pump_m3s=np.zeros((2, 2)))))
     found = search.evaluate(COMMANDS)
-    assert {name: v for name, _, v in search.objective.terms(found, found.outcome)}[term] > 1e-3
+    assert abs({n: v for n, _, v in search.objective.terms(found, found.outcome)}[term]) > 1e-3
     return planner, search, found
 
 

@@ -15,6 +15,7 @@ from milops_rt.limits.rules.pressure_ceiling import PressureCeiling
 from milops_rt.limits.rules.reserve import Cover, Reserve
 from milops_rt.limits.rules.rule import Rule
 from milops_rt.limits.rules.turnover import Turnover
+from milops_rt.limits.rules.water_age import WaterAge
 from milops_rt.limits.rules.water_price import WaterPrice
 from milops_rt.site.model import Site
 
@@ -32,6 +33,7 @@ KINDS: tuple[type[Rule], ...] = (
     Reserve,
     Cover,
     Turnover,
+    WaterAge,
     WaterPrice,
     DemandCharges,
     EnergyTier,

@@ -18,7 +18,7 @@ from milops_rt.site.groups import Group
 from milops_rt.site.meters import Meter
 from milops_rt.site.model import Site
 
-Quantity = Literal["flow", "volume", "power", "count", "level", "pressure"]
+Quantity = Literal["flow", "volume", "power", "count", "level", "pressure", "age"]
 
 # Prices are in days' costs, like those in `weights`: above a tank's band, and below running dry.
 PER_LIMIT = 200.0

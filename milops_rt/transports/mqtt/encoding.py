@@ -39,7 +39,8 @@ def status_message(topic: str, status: dict[str, Any], limit_bytes: float) -> Ou
     """Cut to a broker's packet limit, from the least to the most that the plant needs."""
     names = [alarm | {"message": ""} for alarm in status["alarms"]]
     cuts: list[dict[str, Any]] = [
-        {"truncated": True, "alarms": names},
+        {"truncated": True, "water_age_hours": {}},
+        {"alarms": names},
         {"overrides": [], "released": [], "last_order": None, "reason": status["reason"][:100]},
         {"alarms": names[:3]},
     ]
