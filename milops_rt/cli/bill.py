@@ -68,6 +68,7 @@ def _period_json(site: "Site", bills: "list[MeterBill]") -> dict[str, Any]:
         return {name: round(getattr(own, name), 4) for name in names} | {
             "demand": demand,
             "recorded_percent": round(100 * own.recorded_share, 2),
+            "carbon_tonnes": own.carbon_kg and round(own.carbon_kg / 1000, 4),
         }
 
     return {

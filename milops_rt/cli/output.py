@@ -29,7 +29,7 @@ def require_outputs(site: "Site", outputs: list[Path | None], inputs: list[Path 
     from milops_rt.reporting.writing import require_writable
 
     config = site.config
-    inputs = [*inputs, config.network.inp, config.demand.history]
+    inputs = [*inputs, config.network.inp, config.demand.history, config.carbon.file]
     for own in (meter.config for meter in site.meters):
         inputs += [own.file, own.generation, own.other_load, own.history]
     taken = {path.resolve() for path in inputs if path}

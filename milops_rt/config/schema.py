@@ -2,6 +2,7 @@
 
 from pydantic import Field
 
+from milops_rt.config.carbon import CarbonConfig
 from milops_rt.config.control import ControlConfig, StateConfig
 from milops_rt.config.demand import DemandConfig
 from milops_rt.config.history import HistoryConfig
@@ -35,6 +36,7 @@ class Config(Section):
     horizon: HorizonConfig = HorizonConfig()
     tariff: TariffConfig = TariffConfig()
     meters: dict[str, MeterConfig] = Field(default_factory=dict)
+    carbon: CarbonConfig = CarbonConfig()
     demand: DemandConfig = DemandConfig()
     pumps: dict[str, PumpConfig] = Field(default_factory=dict)
     tanks: dict[str, TankConfig] = Field(default_factory=dict)

@@ -16,12 +16,12 @@ Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun", "weekdays", "week
 _DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
-def _folded(value: Any) -> Any:
+def folded(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
 def _day(value: Any) -> Any:
-    name = _folded(value)
+    name = folded(value)
     if name in ("weekday", "weekend", "holiday"):
         return f"{name}s"
     return name[:3] if name in _DAY_NAMES else name
@@ -41,7 +41,7 @@ def minute_of_day(clock: str) -> int:
 
 
 ClockTime = Annotated[str, BeforeValidator(_clock_time)]
-DateOrder = Annotated[Literal["dmy", "mdy"], BeforeValidator(_folded)]
+DateOrder = Annotated[Literal["dmy", "mdy"], BeforeValidator(folded)]
 
 
 def _gives_a_date(text: str) -> str:
@@ -149,7 +149,7 @@ def require_together(section: Section, needed: str, *keys: str) -> None:
 
 class FeedConfig(Section):
     kind: Annotated[
-        Literal["entsoe", "nordpool", "octopus", "json", "csv"], BeforeValidator(_folded)
+        Literal["entsoe", "nordpool", "octopus", "json", "csv"], BeforeValidator(folded)
     ]
     """Who publishes the prices, or the form in which they come."""
     url: str | None = None
@@ -235,7 +235,7 @@ class SupplyConfig(RateConfig):
     """Prices are expected on the `prices` topic, so plans are flagged until the first arrive."""
     published_at: ClockTime = "13:00"
     """Local time at which tomorrow's prices come out. A replay hides them until then."""
-    stamps: Annotated[Literal["start", "end"], BeforeValidator(_folded)] | None = None
+    stamps: Annotated[Literal["start", "end"], BeforeValidator(folded)] | None = None
     """Which end of its interval a price's time marks. If unset, the header decides."""
     date_order: DateOrder | None = None
     """`dmy` or `mdy`, for a price file whose dates could be read either way."""

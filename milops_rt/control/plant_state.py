@@ -173,6 +173,7 @@ class PlantState:
                 self.rules.circumstances(start, until_then, outlook),
                 level_floors=self.overrides.level_floors(start),
                 draws=self.overrides.draws(start),
+                carbon_g_per_kwh=outlook.carbon_g_per_kwh,
             ),
         )
         return with_cover_floors(self.site, problem), outlook.notes

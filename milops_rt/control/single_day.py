@@ -40,7 +40,9 @@ def single_day_problem(site: Site, day: date | None = None) -> tuple[Problem, tu
         site.initial_state,
         outlook.prices_per_kwh,
         demand_factors=outlook.demand_factors if learnt else None,
-        circumstances=Circumstances(meters=outlook.meters),
+        circumstances=Circumstances(
+            meters=outlook.meters, carbon_g_per_kwh=outlook.carbon_g_per_kwh
+        ),
     )
     problem = with_cover_floors(site, problem)
     return problem, (_demand_note(site, problem, history), *outlook.notes, *cautions(site))

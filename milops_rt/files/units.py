@@ -29,6 +29,11 @@ _FLOW = re.compile(
     rf"(?<![a-z])(?:({'|'.join(_VOLUMES_M3)})(?: ?/ ?|[ _]per[ _]|_|(?<=3))({'|'.join(_TIMES_S)})"
     rf"|({'|'.join(_NAMED_FLOWS_M3S)}))(?![a-z])"
 )
+_MASSES_G = {"g": 1.0, "gram": 1.0, "kg": 1e3, "t": 1e6, "tonne": 1e6, "lb": 453.59237}
+_INTENSITY = re.compile(
+    rf"(?<![a-z])({'|'.join(_MASSES_G)})s?[ _.·]?(?:co2(?:[ _-]?eq?)?)?"
+    r"[ _]?(?:/|per|_)[ _]?([km])wh"
+)
 
 
 def price_scale(text: str) -> float | None:
@@ -40,6 +45,12 @@ def price_scale(text: str) -> float | None:
     if found == {"m"}:
         return 0.001
     return 0.01 if _CENTS.search(text) else 1.0
+
+
+def intensity_scale(text: str) -> float | None:
+    """What turns a carbon intensity in the unit that `text` names into one in g/kWh."""
+    found = _INTENSITY.search(_plain(text))
+    return _MASSES_G[found[1]] / (1000 if found[2] == "m" else 1) if found else None
 
 
 def flow_scale_m3s(text: str) -> float | None:

@@ -40,6 +40,7 @@ class Outlook:
     prices_filled: Bools
     """Some price in the span was not known, and came from the fill rule."""
     meters: dict[str, MeterOutlook] = field(default_factory=dict)
+    carbon_g_per_kwh: tuple[float, ...] = ()
 
 
 @dataclass
@@ -77,6 +78,7 @@ class Forecaster:
     def outlook(self, now: datetime, spans: Sequence[Span]) -> Outlook:
         """What is expected over `spans`, from what was known at `now`."""
         prices = self.prices.known(now, spans)
+        carbon, carbon_notes = self.prices.known_carbon(now, spans)
         self._metering.refresh()  # outside the lock, which a reading must not wait for
         with self._lock:
             meters, meter_notes = self._metering.outlook(spans)
@@ -87,9 +89,10 @@ class Forecaster:
                 prices_per_kwh=prices.per_kwh,
                 demand_factors=factors,
                 margins_m=self._margins.margins_m(len(spans), error_m3s),
-                notes=(*prices.notes, *meter_notes),
+                notes=(*prices.notes, *meter_notes, *carbon_notes),
                 prices_filled=prices.filled,
                 meters=meters,
+                carbon_g_per_kwh=carbon,
             )
 
     def observe_demand(self, zone: str, flow_m3s: float, time: datetime) -> None:

@@ -62,7 +62,7 @@ class LiveTerms:
 def _start_prices(site: Site, problem: Problem, site_kw: float) -> Floats:
     """A pump with a `start_cost` of its own pays that instead."""
     own_kw = tank_service(site).added_kw[:, np.arange(len(site.pumps)), site.pump_columns]
-    price_per_kwh = np.abs(problem.prices_per_kwh).mean(axis=0)[site.pump_columns]
+    price_per_kwh = np.abs(problem.weighed_prices_per_kwh(site)).mean(axis=0)[site.pump_columns]
     hours = site.config.control.start_cost_minutes / 60
     starts = np.array([len(problem.history(pump.id).starts_ago_s) for pump in site.pumps])
     prices = hours * own_kw.max(axis=0, initial=_LEAST_POWER * site_kw) * price_per_kwh
@@ -77,7 +77,7 @@ def _water_value(site: Site, problem: Problem, duties: Floats) -> tuple[Floats, 
     the hour has. A value does not: it buys the water back when that is cheap. The value rises the
     further a tank falls below its final level, so tanks do not drift down from day to day.
     """
-    tanks, prices_per_kwh = site.network.tanks, problem.prices_per_kwh
+    tanks, prices_per_kwh = site.network.tanks, problem.weighed_prices_per_kwh(site)
     areas_m2 = np.array([tank.mean_area_m2 for tank in tanks])
     # One more hour's pumping costs a pump the price of the dearest hours that it already needs.
     marginal = np.array(

@@ -91,7 +91,8 @@ class Search:
         self.state = problem.start(site)
         self.link_states = simulators.extended.resolve(problem.periods[0], self.state)
         self.forced = problem.all_forced(site)
-        price = float(np.abs(problem.prices_per_kwh).sum()) / max(problem.prices_per_kwh.size, 1)
+        prices = problem.weighed_prices_per_kwh(site)
+        price = float(np.abs(prices).sum()) / max(prices.size, 1)
         self.cost_scale = (
             simulators.typical_power_kw * (24 * price + _OF_PEAKS * price_per_kw(site, problem))
             or 1.0

@@ -83,7 +83,8 @@ class _Binder:
             regulated=frozenset(settings),
             metered_links=self.metered_links(),
             capped_nodes=tuple(ceilings),
-            detailed=not all(meter.is_plain for meter in meters_of(config, network)),
+            detailed=bool(config.carbon.price_per_tonne)
+            or not all(meter.is_plain for meter in meters_of(config, network)),
         )
         return Site(
             source=self.source,

@@ -19,7 +19,10 @@ DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 
 
 def local_day(site: Site, moment: datetime) -> Interval:
-    day = _date(site, moment)
+    return day_interval(site, _date(site, moment))
+
+
+def day_interval(site: Site, day: date) -> Interval:
     return _midnight(site, day), _midnight(site, day + timedelta(days=1))
 
 

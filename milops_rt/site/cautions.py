@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 
+from milops_rt.config.carbon import LOW_G_PER_KWH
 from milops_rt.config.loading import dotted
 from milops_rt.config.schema import EVERY
 from milops_rt.config.section import Section
 from milops_rt.config.tariffs import RateConfig
 from milops_rt.network.corrections import power_warning
-from milops_rt.site.meters import SITE
+from milops_rt.site.meters import CARBON, SITE
 from milops_rt.site.model import Site
 
 _OF_A_SCHEDULE = (
@@ -23,7 +24,7 @@ _OF_A_PRICE_FILE = ("date_order", "decimal_mark", "timezone", "published_at", "s
 
 def cautions(site: Site) -> tuple[str, ...]:
     """In sentences. They include where the user's own EPANET may read the network otherwise."""
-    found = [power_warning(site.network), *_tariff(site), *_limits(site)]
+    found = [power_warning(site.network), *_tariff(site), *_carbon(site), *_limits(site)]
     solver = site.config.solver
     if solver.formulation != "piecewise":
         found += _idle(["solver"], solver, ["pipe_segments"], 'the formulation is not "piecewise"')
@@ -63,6 +64,19 @@ def _rate(table: list[str], rate: RateConfig, has_table: bool, has_series: bool)
     if not has_series:
         reason = "it applies to prices from a file or the broker, and not to a fixed tariff"
         yield from _idle(table, rate, ["unit", "surcharge_per_kwh"], reason)
+
+
+def _carbon(site: Site) -> Iterator[str]:
+    config = site.config.carbon
+    if not (config.file or config.feed):
+        keys = ["column", "unit", *_OF_A_PRICE_FILE]
+        own = (key for key in keys if key in type(config).model_fields)
+        yield from _idle([CARBON], config, own, "there is no file or feed of intensities")
+    if config.intensity and config.intensity < LOW_G_PER_KWH:
+        yield (
+            f"carbon.intensity is in g/kWh, and {config.intensity:g} is low for that. If it is in "
+            f"kg/kWh, write {1000 * config.intensity:g}."
+        )
 
 
 def _limits(site: Site) -> Iterator[str]:

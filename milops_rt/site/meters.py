@@ -13,6 +13,8 @@ from milops_rt.config.tariffs import DemandChargeConfig, SupplyConfig, WindowCon
 from milops_rt.network.model import Network
 
 SITE = "site"
+CARBON = "carbon"
+"""The key of what stands in for a meter where an intensity is read as a price."""
 _OF_A_FILE = ("published_at", "date_order", "time_format", "decimal_mark", "timezone", "stamps")
 
 

@@ -143,6 +143,8 @@ class Circumstances:
     level_floors: tuple[LevelFloor, ...] = ()
     draws: tuple[Draw, ...] = ()
     ages: Mapping[str, TankAge] = field(default_factory=dict)
+    carbon_g_per_kwh: tuple[float, ...] = ()
+    """By step; empty where it is not known."""
 
     def meter(self, name: str) -> MeterOutlook:
         return self.meters.get(name) or MeterOutlook()
@@ -244,6 +246,14 @@ class Problem:
         floors, end = self.circumstances.level_floors, self.steps[-1].end
         tanks = frozenset(floor.tank for floor in floors if floor.start <= end)
         return site if tanks == site.ordered_levels else replace(site, ordered_levels=tanks)
+
+    def carbon_prices_per_kwh(self, site: Site) -> Floats:
+        """By step: what a search weighs besides the prices."""
+        intensities = np.zeros(len(self.steps)) + (self.circumstances.carbon_g_per_kwh or 0.0)
+        return intensities * site.config.carbon.price_per_tonne / 1e6
+
+    def weighed_prices_per_kwh(self, site: Site) -> Floats:
+        return self.prices_per_kwh + self.carbon_prices_per_kwh(site)[:, None]
 
     def history(self, pump: str) -> PumpHistory:
         return (self.histories or {}).get(pump, PumpHistory())

@@ -22,7 +22,7 @@ from milops_rt.site.meters import Meter
 from milops_rt.site.model import Site
 from milops_rt.site.timeline import DAY_S, HOUR_S, Series
 from milops_rt.tariffs.price_message import series_of
-from milops_rt.tariffs.price_table import PublishedPrices, read_prices
+from milops_rt.tariffs.price_table import PublishedPrices, held_by, read_prices
 
 _ADDRESSES = {
     "entsoe": "https://web-api.tp.entsoe.eu/api",
@@ -91,7 +91,7 @@ class Feed:
             raise InputError(f"its answer is not that of a {self.config.kind!r} feed.") from None
         series = series.since(now.timestamp() - _REACH_S).until(now.timestamp() + _REACH_S)
         if not len(series.since(now.timestamp())):
-            raise InputError("it has no price for now or later.")
+            raise InputError(f"it has no {held_by(self.meter.key).one} for now or later.")
         return series
 
     def _token(self) -> str:
@@ -153,7 +153,8 @@ class Feed:
             for entry in self._field(json.loads(body), "records")
         ]
         at_ends = self.meter.config.stamps == "end" and not config.end_field
-        return _scaled(_series(entries, at_ends=at_ends), self.meter.config.unit or "kWh")
+        unit, scale = self.meter.config.unit or "", held_by(self.meter.key).scale
+        return _scaled(_series(entries, at_ends=at_ends), unit, scale)
 
     async def _octopus(self, get: Get, start: datetime) -> Series:
         """Newest first, in pages. A price with no end stands until further notice."""
@@ -213,8 +214,10 @@ def _series(entries: list[tuple[Any, Any, Any]], *, at_ends: bool = False) -> Se
     return series
 
 
-def _scaled(series: Series, unit: str) -> Series:
-    values = series.values * (price_scale(unit) or 1.0)
+def _scaled(
+    series: Series, unit: str, scale: Callable[[str], float | None] = price_scale
+) -> Series:
+    values = series.values * (scale(unit) or 1.0)
     return Series.without_gaps(series.starts_s, series.ends_s, values)
 
 

@@ -245,9 +245,13 @@ def joined_use(use: MeterUse, other: MeterUse) -> MeterUse:
     """With the higher of each two peaks. The times that they counted are taken not to overlap."""
     periods = other.periods | use.periods
     for period in use.periods.keys() & other.periods.keys():
-        a, b = use.periods[period], other.periods[period]
-        peaks = sorted([*a.peaks.items(), *b.peaks.items()], key=lambda pair: pair[1].kw)
-        totals = a.counted_s + b.counted_s, a.import_kwh + b.import_kwh
-        watched_s = Counter(a.watched_s) + Counter(b.watched_s)
-        periods[period] = PeriodUse(*totals, a.tier_kwh, dict(peaks), dict(watched_s))
+        periods[period] = joined_period(use.periods[period], other.periods[period])
     return MeterUse(periods, use.latest)
+
+
+def joined_period(a: PeriodUse, b: PeriodUse) -> PeriodUse:
+    """Of two equal peaks, the first's stands."""
+    peaks = sorted([*b.peaks.items(), *a.peaks.items()], key=lambda pair: pair[1].kw)
+    totals = a.counted_s + b.counted_s, a.import_kwh + b.import_kwh
+    tiers = {n: a.tier_kwh.get(n, 0.0) + b.tier_kwh.get(n, 0.0) for n in a.tier_kwh | b.tier_kwh}
+    return PeriodUse(*totals, tiers, dict(peaks), dict(Counter(a.watched_s) + Counter(b.watched_s)))

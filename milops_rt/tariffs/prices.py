@@ -1,4 +1,4 @@
-"""Each pump's price of electricity, with fees and tax."""
+"""Each pump's price of electricity, with fees and tax; and that electricity's carbon."""
 
 import threading
 from collections.abc import Sequence
@@ -11,10 +11,11 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats
 from milops_rt.errors import InputError
 from milops_rt.site.file_patterns import FilePatterns
-from milops_rt.site.meters import SITE, Meter
+from milops_rt.site.meters import CARBON, SITE, Meter
 from milops_rt.site.model import Site
 from milops_rt.site.timeline import Minutes, Span
 from milops_rt.tariffs import time_of_use
+from milops_rt.tariffs.carbon import CarbonRate
 from milops_rt.tariffs.feed import Feed, fetch_now
 from milops_rt.tariffs.price_message import parse_prices
 from milops_rt.tariffs.price_table import PublishedPrices
@@ -38,8 +39,13 @@ class Prices:
         self._lock = threading.Lock()
         self._asked_s = 0.0
         self._rates = {m.key: Rate(site, m) for m in site.meters if m.priced or not m.is_submeter}
-        self.feeds = [Feed(site, meter) for meter in site.meters if meter.config.feed]
+        self.carbon = CarbonRate(site) if site.config.carbon.is_set else None
+        self.feeds = [Feed(site, rate.meter) for rate in self._sources.values() if rate.config.feed]
         """Nothing here fetches them unasked."""
+
+    @property
+    def _sources(self) -> dict[str, Rate]:
+        return self._rates | ({CARBON: self.carbon} if self.carbon else {})
 
     @property
     def is_free(self) -> bool:
@@ -77,16 +83,35 @@ class Prices:
     def known(self, now: datetime, spans: Sequence[Span]) -> KnownPrices:
         """What can be planned with at `now`."""
         self._asked_s = now.timestamp()
-        for rate in () if self.replay else self._rates.values():
+        for rate in () if self.replay else self._sources.values():
             # Outside the lock, which `receive` must not wait for.
             if rate.file and rate.file.refresh():
                 with self._lock:
                     rate.look_for_absurd()
         return self._look_up(spans, now if self.replay else None)
 
+    def known_carbon(
+        self, now: datetime, spans: Sequence[Span]
+    ) -> tuple[tuple[float, ...], tuple[str, ...]]:
+        """By span, or empty if it is not known; and notes. Call `known` first, to read the file."""
+        if not (rate := self.carbon):
+            return (), ()
+        with self._lock:
+            intensities, filled = rate.means(spans, now if self.replay else None)
+        notes = [*(rate.file.notes if rate.file else ()), *rate.doubts(now)]
+        if np.isnan(intensities).any():
+            return (), (*notes, "No carbon intensity is known, so none is counted or priced.")
+        if filled[: None if self._site.config.carbon.price_per_tonne else 1].any():
+            first = spans[int(filled.argmax())][0].astimezone(self._site.clock.zone)
+            notes.append(
+                f"No carbon intensity is known for {first.isoformat(timespec='minutes')}; it is "
+                "filled as a price is."
+            )
+        return tuple(intensities.round(3).tolist()), tuple(notes)
+
     def doubts(self, now: datetime) -> list[str]:
         """Feeds that have failed and absurd prices to come, in sentences. It is quick."""
-        return [doubt for rate in self._rates.values() for doubt in rate.doubts(now)]
+        return [doubt for rate in self._sources.values() for doubt in rate.doubts(now)]
 
     def receive(self, payload: bytes | str, now: datetime) -> int:
         """Take a message of prices, and return how many it held.
@@ -101,7 +126,8 @@ class Prices:
         return len(parsed[0].series)
 
     def take(self, feed: Feed, fetched: PublishedPrices | InputError, now: datetime) -> None:
-        rate, source = self._rates[feed.meter.key], f"The price feed at {feed.host}"
+        rate = self._sources[feed.meter.key]
+        source = f"The {rate.held.one} feed at {feed.host}"
         with self._lock:
             if isinstance(fetched, InputError):
                 rate.note_failure(source, fetched)
@@ -115,17 +141,17 @@ class Prices:
 
     def take_over(self, other: "Prices") -> None:
         """What that has read and fetched, for the same tariff."""
-        self._rates = other._rates
+        self._rates, self.carbon = other._rates, other.carbon
 
     def export_state(self) -> dict[str, Any]:
         with self._lock:
-            return {key: rate.export_state(self._asked_s) for key, rate in self._rates.items()}
+            return {key: rate.export_state(self._asked_s) for key, rate in self._sources.items()}
 
     def restore_state(self, state: dict[str, Any]) -> None:
         with self._lock:
-            for key in self._rates.keys() & state.keys():
-                self._rates[key].restore_state(state[key])
-                self._rates[key].look_for_absurd()
+            for key in self._sources.keys() & state.keys():
+                self._sources[key].restore_state(state[key])
+                self._sources[key].look_for_absurd()
 
     def _all_in(self, rate: Rate, minutes: Minutes, prices: Floats) -> Floats:
         fees = time_of_use.fees_per_kwh(rate.config, minutes.wall_s, self._site.config.holidays)

@@ -8,12 +8,11 @@ import numpy as np
 from milops_rt.arrays import Bools, Floats, Ints
 from milops_rt.config.tariffs import minute_of_day
 from milops_rt.errors import InputError
-from milops_rt.files.units import price_scale
 from milops_rt.site.meters import Meter
 from milops_rt.site.model import Site
 from milops_rt.site.timeline import DAY_S, Minutes, Series
 from milops_rt.tariffs import price_fill, time_of_use
-from milops_rt.tariffs.price_table import HIGH_PER_KWH, PriceFile, PublishedPrices
+from milops_rt.tariffs.price_table import HIGH_PER_KWH, PriceFile, PublishedPrices, held_by
 
 _KEPT_DAYS = price_fill.LOOK_BACK_DAYS + 1
 _ABSURD_RATIO = 100.0
@@ -28,8 +27,9 @@ class Rate:
                 f"{site.source}: {key}.bands: no band covers {gap}. "
                 f"Add one, or set {key}.price for all other times."
             )
-        if config.unit is not None and price_scale(config.unit) is None:
-            raise InputError(f'{site.source}: {key}.unit: write "kWh", "MWh" or "ct/kWh".')
+        self.held = held_by(key)
+        if config.unit is not None and self.held.scale(config.unit) is None:
+            raise InputError(f"{site.source}: {key}.unit: write {self.held.units}.")
         self._site, self.meter, self.config = site, meter, config
         self.file = PriceFile(site, meter, config.file) if config.file else None
         self._pushed = Series()
@@ -49,7 +49,8 @@ class Rate:
 
     def note_failure(self, source: str, error: InputError) -> None:
         """It stands until that source next pushes."""
-        self._doubts[source] = (f"{source} failed: {error} The prices known before stay in use.",)
+        kept = f"The {self.held.many} known before stay in use."
+        self._doubts[source] = (f"{source} failed: {error} {kept}",)
 
     def doubts(self, now: datetime) -> list[str]:
         """What is wrong with its sources, in sentences."""

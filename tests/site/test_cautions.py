@@ -13,6 +13,7 @@ from tests.support.networks import CASCADE, changed
         ["tariff.column=price"],
         ["tariff.date_order=dmy"],
         ["tariff.billing_day=5"],
+        ["carbon.unit=kg/kWh", "carbon.intensity=200"],
         ["tariff.price=1", f"tariff.hourly={[1] * 24}"],
         ["tariff.pumps.lift.surcharge_per_kwh=0.1", "tariff.pumps.lift.price=1"],
         ["pumps.lift.max_starts_per_day=2", "pumps.lift.scheduled=false"],

@@ -106,6 +106,12 @@ def test_energy_beyond_a_tier_has_another_price(billed, tier, cheaper_kwh):
     assert bill.energy == pytest.approx(720 - 0.02 * cheaper_kwh)
 
 
+def test_carbon_is_of_all_that_the_meter_bought(billed):
+    (bill,) = billed("carbon.intensity=250", days=1)
+    assert (bill.energy_kwh, bill.carbon_kg) == pytest.approx((240, 60))
+    assert billed(days=1)[0].carbon_kg is None
+
+
 def test_each_meter_has_its_own_pumps_load_tax_and_billing_day(billed):
     other = "meters.b={pumps=['P2'], price=1, billing_day=2, other_load_kw=3, tax_percent=10, "
     columns = {"pump/P1/power": lambda _: 10, "pump/P2/power": lambda _: 2}

@@ -8,6 +8,7 @@ from urllib.parse import parse_qsl, urlsplit
 
 import pytest
 
+from milops_rt.forecasting.forecaster import Forecaster
 from milops_rt.tariffs.prices import Prices
 from tests.support.broker import wait_for
 
@@ -63,6 +64,22 @@ def first(prices, count):
     known = prices.known(NOW, [(NOW + timedelta(hours=n), 3600) for n in range(count)])
     assert not known.notes
     return pytest.approx(known.per_kwh[:, 0].tolist())
+
+
+def test_carbon_is_fetched_as_prices_are_and_its_failure_is_named(bare_site, server, restarted):
+    fields = "records='data', start_field='from', price_field='intensity.forecast'"
+    site = bare_site(
+        "tariff.price=0.1", f"carbon.feed={{kind='json', url='{server.url}', {fields}}}"
+    )
+    rows = [{"from": hour(n), "intensity": {"forecast": g}} for n, g in enumerate((210, 95))]
+    forecaster, spans = Forecaster(site), [(NOW + timedelta(hours=n), 3600) for n in range(2)]
+    for answer in ({"data": rows}, (500, "")):
+        server.answer = lambda _, answer=answer: answer
+        forecaster.prices.fetch(NOW)
+    assert "The carbon intensity feed at 127.0.0.1" in forecaster.prices.doubts(NOW)[0]
+    outlook = restarted(forecaster).outlook(NOW, spans)
+    assert outlook.carbon_g_per_kwh == (210, 95)
+    assert outlook.prices_per_kwh == pytest.approx(0.1)
 
 
 def auction(sequence, minutes, points):

@@ -1,6 +1,7 @@
 """Every kind of rule."""
 
 from milops_rt.limits.rules.annual_volume import AnnualVolume
+from milops_rt.limits.rules.carbon_price import CarbonPrice
 from milops_rt.limits.rules.combinations import Combinations
 from milops_rt.limits.rules.daily_volume import MaxDailyVolume, MinDailyVolume
 from milops_rt.limits.rules.demand_charge import DemandCharges
@@ -38,6 +39,7 @@ KINDS: tuple[type[Rule], ...] = (
     DemandCharges,
     EnergyTier,
     Generation,
+    CarbonPrice,
 )
 
 

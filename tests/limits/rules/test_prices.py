@@ -17,7 +17,13 @@ from milops_rt.planning.planner import Planner
 from milops_rt.planning.search import Search
 from milops_rt.planning.simulators import Simulators
 from milops_rt.site.ledger import added_demand
-from milops_rt.site.problem import Circumstances, MeterOutlook, blank_problem, horizon_steps
+from milops_rt.site.problem import (
+    Circumstances,
+    MeterOutlook,
+    TankAge,
+    blank_problem,
+    horizon_steps,
+)
 
 SUN_KW = np.array([0] * 9 + [10, 20, 30, 30, 30, 30, 20, 10] + [0] * 7)
 
@@ -152,3 +158,27 @@ def test_pumps_use_the_sun_unless_export_pays_more(wells, planned, sunny, export
     bought = net_kw.clip(0) @ plan.problem.prices_per_kwh[:, 0]
     assert plan.cost == pytest.approx(bought + export_price * net_kw.clip(max=0).sum())
     assert plan.commands[10:16].any(axis=1).tolist() == [export_price < 0.1] * 6
+
+
+def test_a_price_on_carbon_moves_the_plan_and_is_no_part_of_its_cost(wells, unruled):
+    site = wells("carbon.intensity=1", "carbon.price_per_tonne=1000")
+    grams = np.where(np.arange(24) < 7, 900.0, 100.0)
+    problem = single_day_problem(site)[0]
+    assert problem.circumstances.carbon_g_per_kwh == (1,) * 24
+    dirty_nights = Circumstances(carbon_g_per_kwh=tuple(grams))
+    plan = Planner(site).plan(replace(problem, circumstances=dirty_nights))
+    emitted, before = (grams @ each.outcome.energy_kwh.sum(axis=1) for each in (plan, unruled))
+    assert plan.status == "verified" and emitted < before / 2
+    assert unruled.cost < plan.cost == pytest.approx(energy_cost(plan))
+
+
+def test_a_plan_turns_a_tank_over_only_as_its_age_nears_the_ceiling(wells):
+    site = wells("tanks.tank.max_age_hours=20", "tariff.price=0.1")
+    problem, held_days = single_day_problem(site)[0], []
+    for hours in (10, 20):
+        aged = Circumstances(ages={"tank": TankAge(hours * 3600)})
+        plan = Planner(site).plan(replace(problem, circumstances=aged))
+        assert plan.status == "verified" and plan.cost == pytest.approx(energy_cost(plan))
+        levels_m = plan.outcome.levels_m[:, 0]
+        held_days.append(levels_m.mean() / np.diff(levels_m).clip(0).sum())
+    assert held_days[1] < 0.9 * held_days[0]
