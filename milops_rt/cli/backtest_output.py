@@ -1,7 +1,13 @@
 """What `backtest` shows in a terminal."""
 
 from milops_rt.cli.output import console
-from milops_rt.cli.replay_output import print_caveats, print_cover, print_decisions, print_runs
+from milops_rt.cli.replay_output import (
+    print_caveats,
+    print_cover,
+    print_decisions,
+    print_runs,
+    print_water_and_carbon,
+)
 from milops_rt.reporting.backtest_result import BacktestResult, split_saving
 from milops_rt.site.model import Site
 
@@ -25,6 +31,7 @@ def print_backtest(site: Site, result: BacktestResult) -> None:
     out.print(f"It counts {saving.storage_credit:+,.2f} for the water left in the tanks.\n")
     print_runs(site, {"As recorded": recorded, "Controller": replay.record})
     print_cover(replay)
+    print_water_and_carbon(site, replay)
     out.print("The model against the record:")
     for measure in result.agreement:
         value = "no meter" if measure.value is None else f"{measure.value:.1%}"

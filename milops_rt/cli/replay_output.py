@@ -13,6 +13,7 @@ from milops_rt.limits.wording import local_time
 from milops_rt.reporting.pages import duration, number
 from milops_rt.reporting.record import OTHER_COSTS, Record
 from milops_rt.reporting.replay_result import ReplayResult, caveats
+from milops_rt.reporting.water import latest_figures
 from milops_rt.simulation.replay import Progress
 from milops_rt.site.model import Site
 
@@ -65,6 +66,7 @@ def print_summary(site: Site, result: ReplayResult) -> None:
     baseline = f"Baseline: {result.baseline_name}"
     print_runs(site, {"Controller": result.record, baseline: result.baseline})
     print_cover(result)
+    print_water_and_carbon(site, result)
     share = "" if saving.fraction is None else f" ({saving.fraction:.1%})"
     console().print(
         f"Saving: {saving.saving:,.2f}{share}, counting {saving.storage_credit:+,.2f} for the "
@@ -112,6 +114,23 @@ def print_cover(result: ReplayResult) -> None:
             "controller.",
             soft_wrap=True,
         )
+
+
+def print_water_and_carbon(site: Site, result: ReplayResult) -> None:
+    ours, theirs = (latest_figures(site, run) for run in (result.record, result.baseline))
+    if result.carbon_tonnes:
+        line = "Carbon: {:,.2f} t, and {:,.2f} t without the controller."
+        console().print(line.format(*result.carbon_tonnes), soft_wrap=True)
+    if ours and theirs:
+        table = Table("Tank", box=box.SIMPLE_HEAD)
+        for heading in ("Water age (h)", "baseline", "Turnover a day", "baseline"):
+            table.add_column(heading, justify="right")
+        for tank in ours:
+            both = ours[tank], theirs[tank]
+            table.add_row(
+                tank, *(f"{f.age_h:.0f}" for f in both), *(f"{f.turnover:.0%}" for f in both)
+            )
+        console().print(table)
 
 
 def print_decisions(result: ReplayResult) -> None:

@@ -55,9 +55,6 @@ class Accountant:
             self.days, self.failure = tuple(account.days), None
             while day := next_day(self._site(), folder, account):
                 account = book(self._site(), folder, account, day, self._stop_if_asked)
-                account.days = sorted(
-                    {d.day: d for d in account.days}.values(), key=lambda d: d.day
-                )
                 write_account(folder, account)
                 self.days = tuple(account.days)
                 log.info("day_booked", day=day.isoformat())

@@ -4,9 +4,11 @@ import csv
 import io
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any, Literal
+
+from milops_rt.reporting.day_detail import DayDetail
 
 Mode = Literal["control", "advisory"]
 
@@ -25,7 +27,7 @@ class AccountDay:
     energy_kwh: float
     metered_share: float
     peak_cost: float
-    """The month's demand charge, if this day's peak were its highest."""
+    """The month's demand charges so far. Without `detail`, as if this day's peaks were highest."""
     other_cost: float | None = None
     """Corrected to the stored water that the real day left. None if it could not be compared."""
     other_peak_cost: float = 0.0
@@ -36,11 +38,18 @@ class AccountDay:
     demand_costs: dict[str, float] = field(default_factory=dict)
     other_demand_costs: dict[str, float] = field(default_factory=dict)
     """The parts of each peak cost, which may be highest on different days."""
+    left_out: bool = False
+    """Its saving may have come from an outage or a breach."""
+    detail: DayDetail | None = None
+
+    @property
+    def is_counted(self) -> bool:
+        return self.other_cost is not None and not self.left_out
 
 
 @dataclass(frozen=True)
 class AccountLine:
-    """A day or a month. Only the days that could be compared count towards the saving."""
+    """A day or a month. Only counted days make up the saving. Money is in whole cents."""
 
     period: str
     mode: Mode
@@ -55,12 +64,16 @@ class AccountLine:
     note: str
     demand_cost: float = 0.0
     """The part of `cost` that is demand charges."""
+    uncounted_cost: float = 0.0
+    """The part of it that is of days that are not counted."""
+    energy_kwh_without: float | None = None
+    energy_kwh_with: float | None = None
 
     @property
     def saving(self) -> float | None:
         if self.cost_without is None or self.cost_with is None:
             return None
-        return self.cost_without - self.cost_with
+        return round(self.cost_without - self.cost_with, 2)
 
     @property
     def saving_percent(self) -> float | None:
@@ -69,21 +82,50 @@ class AccountLine:
         return 100 * self.saving / self.cost_without
 
 
+def reported_mode(month: Sequence[AccountDay]) -> Mode:
+    """What was saved comes before what might have been."""
+    return "control" if any(d.mode == "control" and d.hours for d in month) else month[-1].mode
+
+
 def by_day(days: Sequence[AccountDay]) -> list[AccountLine]:
-    return [_line(day.day.isoformat(), [day], day.note, peak_share=0) for day in days]
+    return [_line(day.day.isoformat(), [day], day.note) for day in days]
 
 
 def by_month(days: Sequence[AccountDay]) -> list[AccountLine]:
     """With the demand charge. A month with both modes has a line for each, which share it."""
-    months: dict[tuple[str, Mode], list[AccountDay]] = defaultdict(list)
+    months: dict[str, list[AccountDay]] = defaultdict(list)
     for day in days:
-        months[day.billing_month, day.mode].append(day)
+        months[day.billing_month].append(day)
     lines = []
-    for (month, _), own in months.items():
-        left_out = sum(day.other_cost is None for day in own)
-        note = f"Days that could not be compared: {left_out}." if left_out else ""
-        share = len(own) / sum(day.billing_month == month for day in days)
-        lines.append(_line(month, own, note, peak_share=share))
+    for period, month in months.items():
+        real, other = _demand_costs(month)
+        for mode in dict.fromkeys(day.mode for day in month):
+            own = [day for day in month if day.mode == mode]
+            counts = {
+                "that could not be compared": sum(day.other_cost is None for day in own),
+                "left out for an outage or a breach": sum(day.left_out for day in own),
+            }
+            note = " ".join(f"Days {why}: {count}." for why, count in counts.items() if count)
+            share = round(real * len(own) / len(month), 2)
+            extra = other - real if mode == reported_mode(month) else 0.0
+            lines.append(_line(period, own, note, (share, round(share + extra, 2))))
+    return lines
+
+
+def month_lines(month: Sequence[AccountDay]) -> list[AccountLine]:
+    """Its days and then its demand charges, which add up to its saving."""
+    mode, lines = reported_mode(month), []
+    for day, line in zip(month, by_day(month), strict=True):
+        if day.mode != mode and line.saving is not None:
+            note = f"Advisory: following the advice would have saved {line.saving:,.2f}. {day.note}"
+            line = _line(line.period, [replace(day, other_cost=None)], note.strip())
+        lines.append(line)
+    real, other = _demand_costs(month)
+    if real or other:
+        is_counted = any(line.saving is not None for line in lines)
+        without, with_it = _sides(mode, real, other) if is_counted else (None, None)
+        line = AccountLine("Demand charges", mode, 0, real, 0, 0, without, with_it, "", real)
+        lines.append(line)
     return lines
 
 
@@ -99,9 +141,15 @@ def line_json(line: AccountLine) -> dict[str, Any]:
         "saving_percent": line.saving_percent,
     }
     rounded = {name: None if value is None else round(value, 2) for name, value in figures.items()}
-    parts = {"energy_cost": line.cost - line.demand_cost, "demand_cost": line.demand_cost}
+    parts = {
+        "energy_cost": line.cost - line.demand_cost,
+        "demand_cost": line.demand_cost,
+        "uncounted_cost": line.uncounted_cost,
+        "energy_kwh_without_controller": line.energy_kwh_without,
+        "energy_kwh_with_controller": line.energy_kwh_with,
+    }
     return {"period": line.period, "mode": line.mode, **rounded, "note": line.note} | {
-        name: round(value, 2) for name, value in parts.items()
+        name: value and round(value, 2) for name, value in parts.items()
     }
 
 
@@ -117,33 +165,50 @@ def account_csv(days: Sequence[AccountDay]) -> str:
     return text.getvalue()
 
 
-def _line(period: str, days: list[AccountDay], note: str, *, peak_share: float) -> AccountLine:
-    compared = [day for day in days if day.other_cost is not None]
-    costs: list[float | None] = [None, None]
-    if compared:
-        real = sum(day.cost for day in compared) + peak_share * _month(compared)
-        other = sum(day.other_cost or 0.0 for day in compared)
-        other += peak_share * _month(compared, other=True)
-        costs = [other, real] if days[0].mode == "control" else [real, other]
+def _sides(mode: Mode, real: float, other: float) -> tuple[float, float]:
+    """Without the controller, and with it."""
+    return (other, real) if mode == "control" else (real, other)
+
+
+def _line(
+    period: str, days: list[AccountDay], note: str, demand: tuple[float, float] = (0.0, 0.0)
+) -> AccountLine:
+    mode, counted = days[0].mode, [day for day in days if day.is_counted]
+    cost = round(sum(round(day.cost, 2) for day in days) + demand[0], 2)
     energy_kwh = sum(day.energy_kwh for day in days)
     metered_kwh = sum(day.energy_kwh * day.metered_share for day in days)
-    return AccountLine(
-        period,
-        days[0].mode,
-        sum(day.hours for day in days) / 24,
-        sum(day.cost for day in days) + peak_share * _month(days),
-        energy_kwh,
-        100 * metered_kwh / energy_kwh if energy_kwh else 0.0,
-        costs[0],
-        costs[1],
-        note,
-        peak_share * _month(days),
-    )
+    metered_percent = 100 * metered_kwh / energy_kwh if energy_kwh else 0.0
+    length = sum(day.hours for day in days) / 24
+    figures = (period, mode, length, cost, energy_kwh, metered_percent)
+    if not counted:
+        return AccountLine(*figures, None, None, note, demand[0], cost)
+    real = round(sum(round(day.cost, 2) for day in counted) + demand[0], 2)
+    other = round(sum(round(day.other_cost or 0.0, 2) for day in counted) + demand[1], 2)
+    line = AccountLine(*figures, *_sides(mode, real, other), note, demand[0], round(cost - real, 2))
+    others_kwh = [day.detail.other.energy_kwh for day in counted if day.detail and day.detail.other]
+    if len(others_kwh) < len(counted):
+        return line
+    without, with_it = _sides(mode, sum(day.energy_kwh for day in counted), sum(others_kwh))
+    return replace(line, energy_kwh_without=without, energy_kwh_with=with_it)
 
 
-def _month(days: list[AccountDay], *, other: bool = False) -> float:
+def _demand_costs(month: Sequence[AccountDay]) -> tuple[float, float]:
+    """As the month was run, and the other way. A day that is not counted sets peaks in both."""
+    if all(day.detail for day in month):
+        return round(month[-1].peak_cost, 2), round(month[-1].other_peak_cost, 2)
+    mode = reported_mode(month)
+    real = [(day.peak_cost, day.demand_costs) for day in month]
+    other = [
+        (day.other_peak_cost, day.other_demand_costs)
+        if day.is_counted and day.mode == mode
+        else own
+        for day, own in zip(month, real, strict=True)
+    ]
+    return _highest(real), _highest(other)
+
+
+def _highest(days: list[tuple[float, dict[str, float]]]) -> float:
     """Each demand charge as on its own worst day. Older days have only their sum."""
-    parts = [day.other_demand_costs if other else day.demand_costs for day in days]
-    sums = [day.other_peak_cost if other else day.peak_cost for day in days]
-    labels = {label for part in parts for label in part}
-    return max(*sums, sum(max(part.get(label, 0.0) for part in parts) for label in labels))
+    labels = {label for _, parts in days for label in parts}
+    each = sum(max(parts.get(label, 0.0) for _, parts in days) for label in labels)
+    return round(max(each, *(total for total, _ in days)), 2)

@@ -5,6 +5,7 @@ from typing import Any
 
 from milops_rt.arrays import Floats
 from milops_rt.limits.wording import local_time
+from milops_rt.reporting.account import AccountDay
 from milops_rt.reporting.agreement import Agreement
 from milops_rt.reporting.record import Record
 from milops_rt.reporting.replay_json import replay_json
@@ -26,6 +27,8 @@ class BacktestResult:
     """The controller against the record; None if the model agrees too badly to claim a saving."""
     doubt: float = 0.0
     """Half the saving's range, as a share of the recorded cost."""
+    days: tuple[AccountDay, ...] = ()
+    """As the daemon would have booked them, if they were asked for."""
 
     @property
     def range_percent(self) -> tuple[float, float] | None:
@@ -63,6 +66,8 @@ def backtest_json(site: Site, result: BacktestResult) -> dict[str, Any]:
         "saving_percent": None,
         "saving_range_percent": None,
         "saving_split": None,
+        "water_age_hours": None,
+        "baseline_water_age_hours": None,
         "recorded_energy_kwh": round(float(recorded.energy_kwh.sum()), 3),
         "metered_percent": round(100 * result.metered_share, 1),
         "agreement_percent": agreement_json(result.agreement),

@@ -3,13 +3,14 @@
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from typing import Any
 
 import numpy as np
 
 from milops_rt.arrays import Floats, Ints
-from milops_rt.limits.breaches import Breach, Finding
+from milops_rt.limits.breaches import Breach, Finding, ranked
 from milops_rt.limits.rulebook import Rulebook
 from milops_rt.network.outcome import Period, Switches
 from milops_rt.planning.plan import Plan
@@ -118,6 +119,30 @@ class Record:
     def rows(self, start: datetime, end: datetime) -> slice:
         """The steps that begin in this time."""
         return slice(bisect_left(self.starts, start), bisect_left(self.starts, end))
+
+    def between(self, start: datetime, end: datetime) -> "Record":
+        """Whole local days of it. What belongs to a billing period or the whole run is left out."""
+        rows = self.rows(start, end)
+        episodes = tuple(e for e in self.episodes if start <= e.breach.time < end)
+        by_step: dict[str, Any] = {
+            name: values[rows]
+            for name, values in vars(self).items()
+            if isinstance(values, np.ndarray) and name != "initial_levels_m"
+        }
+        return replace(
+            self,
+            **by_step,
+            starts=self.starts[rows],
+            initial_levels_m=self.levels_m[rows.start - 1] if rows.start else self.initial_levels_m,
+            breaches=ranked([episode.breach for episode in episodes]),
+            episodes=episodes,
+            ticks=self.ticks and self.ticks.between(start, end),
+            demand_costs={},
+            rule_charges=0.0,
+            switches=(),
+            findings=(),
+            broken_s={},
+        )
 
     def timeline(self, column: int, first: int, last: int) -> tuple[list[datetime], Floats]:
         """One link's commands over these steps, and the edges between them."""

@@ -6,6 +6,7 @@ from milops_rt.limits.wording import breach_json, local_time
 from milops_rt.planning.plan_json import steps_json
 from milops_rt.reporting.record import Record
 from milops_rt.reporting.replay_result import ReplayResult, by_day, caveats
+from milops_rt.reporting.water import latest_figures
 from milops_rt.site.model import Site
 
 
@@ -18,6 +19,11 @@ def replay_json(site: Site, result: ReplayResult) -> dict[str, Any]:
         "baseline_cost": round(baseline.cost, 4),
         "cover_hours": result.cover_hours and round(result.cover_hours[0], 2),
         "baseline_cover_hours": result.cover_hours and round(result.cover_hours[1], 2),
+        **_water(site, "", record),
+        **_water(site, "baseline_", baseline),
+        "water_age_settled": not record.age_doubts,
+        "carbon_tonnes": result.carbon_tonnes and round(result.carbon_tonnes[0], 4),
+        "baseline_carbon_tonnes": result.carbon_tonnes and round(result.carbon_tonnes[1], 4),
         "storage_credit": round(saving.storage_credit, 4),
         "saving": round(saving.saving, 4),
         "saving_percent": None if saving.fraction is None else round(100 * saving.fraction, 2),
@@ -40,6 +46,14 @@ def replay_json(site: Site, result: ReplayResult) -> dict[str, Any]:
             for day in by_day(site, result)
         ],
         "steps": _steps(site, record),
+    }
+
+
+def _water(site: Site, prefix: str, record: Record) -> dict[str, dict[str, float]]:
+    tanks = latest_figures(site, record).items()
+    return {
+        f"{prefix}water_age_hours": {tank: round(own.age_h, 1) for tank, own in tanks},
+        f"{prefix}turnover_percent": {tank: round(100 * own.turnover, 1) for tank, own in tanks},
     }
 
 

@@ -8,6 +8,7 @@ from itertools import groupby
 import numpy as np
 
 from milops_rt.config.tariffs import PLACEHOLDER_PRICES
+from milops_rt.control.decision import ControlState
 from milops_rt.limits.breaches import Breach
 from milops_rt.limits.wording import breach_json
 from milops_rt.reporting.record import Record
@@ -23,7 +24,7 @@ class ReplayCycle:
 
     time: datetime
     trigger: str
-    state: str
+    state: ControlState
     seconds: float
     solver: str
     timed_out: bool = False
@@ -40,6 +41,8 @@ class ReplayResult:
     """What the study assumed, in sentences."""
     cover_hours: tuple[float, float] | None = None
     """The least at the start of any step: under the controller, and in the baseline."""
+    carbon_tonnes: tuple[float, float] | None = None
+    """Likewise, of all that the meters bought."""
 
     @property
     def solver(self) -> str:

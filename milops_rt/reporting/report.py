@@ -18,6 +18,7 @@ from milops_rt.reporting.pages import render
 from milops_rt.reporting.record import Record, plan_record
 from milops_rt.reporting.replay_result import ReplayResult, by_day, caveats
 from milops_rt.reporting.rule_table import rule_rows
+from milops_rt.reporting.water import latest_figures
 from milops_rt.reporting.writing import write_text
 from milops_rt.site.model import CUT_OFF_M, Site
 
@@ -91,6 +92,7 @@ def write_replay_report(
         daily=charts.bar_chart(axis, [*(day.start for day in days), record.end], daily)
         if len(days) in _DAYS_AS_BARS
         else None,
+        water=[latest_figures(site, run) for run in (record, baseline)],
         so_far=charts.line_chart(axis, record.edges, so_far),
         latency=charts.spike_chart(axis, latencies),
         **_shared(site, record, baseline),

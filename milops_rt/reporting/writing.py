@@ -17,6 +17,11 @@ def require_writable(path: Path) -> None:
         raise InputError(f"{path}: no permission to write here. Name another place.")
 
 
+def as_text(cell: str) -> str:
+    """An apostrophe keeps a spreadsheet from taking users' words for a formula or a number."""
+    return f"'{cell}" if cell and not cell[0].isalpha() else cell
+
+
 def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
     require_writable(path)
     content = text.encode(encoding)

@@ -9,6 +9,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from milops_rt.errors import InputError
 from milops_rt.files.text import read_bytes
+from milops_rt.network.water_age import AgeState
 from milops_rt.reporting.account import AccountDay
 from milops_rt.reporting.writing import write_text
 from milops_rt.simulation.plant import Position
@@ -32,6 +33,9 @@ class Account:
     """The last day that was looked at, whether or not it had enough readings for an entry."""
     own_controls: OwnControls | None = None
     """Where the site's own controls, simulated, stood at the end of that day."""
+    age: AgeState | None = None
+    other_age: AgeState | None = None
+    """Of the real water, and of that in the other way of running, when each was last followed."""
 
 
 def read_account(folder: Path) -> Account:
@@ -39,7 +43,7 @@ def read_account(folder: Path) -> Account:
     if not path.exists():
         return Account()
     try:
-        account = TypeAdapter(Account).validate_json(read_bytes(path, limit_mb=50))
+        account = TypeAdapter(Account).validate_json(read_bytes(path, limit_mb=500))
     except ValidationError:
         account = None
     if account is None or account.version > VERSION:
@@ -51,4 +55,4 @@ def read_account(folder: Path) -> Account:
 
 
 def write_account(folder: Path, account: Account) -> None:
-    write_text(folder / FILE_NAME, TypeAdapter(Account).dump_json(account, indent=1).decode())
+    write_text(folder / FILE_NAME, TypeAdapter(Account).dump_json(account).decode())

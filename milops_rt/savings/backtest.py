@@ -11,14 +11,19 @@ from milops_rt.arrays import Floats
 from milops_rt.errors import InputError
 from milops_rt.historian.history import INTERVAL_S, History
 from milops_rt.planning.planner import PlanSource
+from milops_rt.reporting.account import AccountDay
 from milops_rt.reporting.backtest_result import BacktestResult
+from milops_rt.reporting.replay_result import ReplayResult
 from milops_rt.savings.agreement import agreement, doubt
+from milops_rt.savings.day_entry import Bookkeeper, DayRuns
 from milops_rt.savings.fitted import Fitted, fit
 from milops_rt.savings.recorded_study import RecordedStudy
 from milops_rt.savings.retracing import Retraced
 from milops_rt.simulation.closed_loop import ClosedLoop
 from milops_rt.simulation.replay import Progress, run_against
+from milops_rt.site.calendar import day_interval
 from milops_rt.site.model import Site
+from milops_rt.tariffs.bill import Billing
 from milops_rt.tariffs.prices import Prices
 
 
@@ -30,6 +35,7 @@ def backtest(
     resume: Path | None = None,
     progress: Progress = lambda run, share: None,
     planner: PlanSource | None = None,
+    books_days: bool = False,
 ) -> BacktestResult:
     if Prices(site).is_free:
         raise InputError(
@@ -47,7 +53,23 @@ def backtest(
     replay = run_against(study, loop, recorded, "as recorded", resume, progress)
     replay = replace(replay, notes=(*notes, *replay.notes))
     unsure = doubt(retraced, found, replay.record, replay.saving) if recorded.cost > 0 else 0.0
-    return replace(result, replay=replay, doubt=unsure, notes=replay.notes)
+    days = _booked(site, retraced, replay) if books_days else ()
+    return replace(result, replay=replay, doubt=unsure, notes=replay.notes, days=days)
+
+
+def _booked(site: Site, retraced: Retraced, replay: ReplayResult) -> tuple[AccountDay, ...]:
+    """The controller's run is the real one, and the record is the other way of running."""
+    keeper, saving = Bookkeeper(site, Billing(site), retraced, learns=False), replay.saving
+    price = saving.storage_credit / saving.extra_water_m3 if saving.extra_water_m3 else None
+    days: list[AccountDay] = []
+    for day in dict.fromkeys(t.astimezone(site.clock.zone).date() for t in replay.record.starts):
+        start, end = day_interval(site, day)
+        decisions = [(c.time, c.state, False) for c in replay.cycles if start <= c.time < end]
+        real, other = (run.between(start, end) for run in (replay.record, replay.baseline))
+        days = keeper.enter(
+            days, DayRuns(day, "control", decisions, real, other, water_price=price)
+        )
+    return tuple(days)
 
 
 def _levels_m(retraced: Retraced) -> Floats:

@@ -262,7 +262,9 @@ class _Tracer:
             self._state = outcome.state_after(0)
             self._add(k, Step(start, INTERVAL_S, period.model_time_s), period, outcome, water)
 
-    def _add(self, k: int, step: Step, period: Period, outcome: Outcome, water: TankWater | None) -> None:
+    def _add(
+        self, k: int, step: Step, period: Period, outcome: Outcome, water: TankWater | None
+    ) -> None:
         file_m3s = self._file_demand.flows_m3s(Period(period.model_time_s, INTERVAL_S))
         demand_m3s = float(file_m3s @ np.array(period.demand_factors))
         self._demand_m3[k] = demand_m3s * INTERVAL_S

@@ -91,7 +91,7 @@ class Logged:
     rules: _RuleTotals = field(default_factory=_RuleTotals)
     meters: dict[str, MeterUse] = field(default_factory=dict)
     ticks: list[SavedFloats] = field(default_factory=list)
-    """Each has its start, its rules' charges, the pumps' energy, and the tanks' ages and inflows."""
+    """Each has its start, its rules' charges, the pumps' energy, then tanks' ages and inflows."""
     episodes: list[Episode] = field(default_factory=list)
     latest: dict[str, int] = field(default_factory=dict)
     """For each limit that has been broken: where its last episode stands."""
@@ -133,7 +133,12 @@ class Logbook:
         is_ruled = self._has_rules and not tick.outcome.failed[0]
         charge = self._apply_rules(tick, ledger, others) if is_ruled else 0.0
         water = tick.water or TankWater(*np.full((2, len(site.tanks)), np.nan))
-        figures = [[start.timestamp(), charge], ledger.energy_kwh[0], water.ages_h, water.inflows_m3]
+        figures = [
+            [start.timestamp(), charge],
+            ledger.energy_kwh[0],
+            water.ages_h,
+            water.inflows_m3,
+        ]
         logged.ticks.append(np.concatenate(figures))
         if logged.starts and site.step_start(start) <= logged.starts[-1]:
             row = logged.rows[-1]

@@ -158,7 +158,10 @@ class Plant:
     def export_state(self) -> Any:
         setpoints = [setpoint for held in self._setpoints.values() for setpoint in held]
         saved = _SavedPlant(
-            **vars(self.position()), setpoints=setpoints, ledger=self._logbook.logged, age=self.age()
+            **vars(self.position()),
+            setpoints=setpoints,
+            ledger=self._logbook.logged,
+            age=self.age(),
         )
         return to_json(_SavedPlant, saved)
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from milops_rt.config.schema import CONNECTIONS
 from milops_rt.control.local_control import has_own_controls
 from milops_rt.errors import InputError
 from milops_rt.forecasting.demand.recorded import RecordedDemand
-from milops_rt.limits.cover import power_cut
+from milops_rt.limits.cover import PowerCut, power_cut
 from milops_rt.network.outcome import Period
 from milops_rt.planning.planner import PlanSource
 from milops_rt.reporting.record import Record
@@ -29,6 +30,7 @@ from milops_rt.simulation.imperfections import Imperfections
 from milops_rt.simulation.plant import Plant
 from milops_rt.simulation.study import Study, default_start
 from milops_rt.site.model import Site
+from milops_rt.tariffs.bill import Billing
 
 FORMAT, VERSION = "milops-rt replay", 1
 _EVERY_S = 10.0
@@ -167,24 +169,45 @@ def run_against(
     """Run the controller through the study, and compare it with a baseline of that name."""
     _run_controller(study, loop, Checkpoint(resume, study, baseline) if resume else None, progress)
     record = loop.plant.record()
+    site, factors = loop.plant.site, loop.plant.demand_factors
+    cover_hours = partial(least_cover_hours, site, power_cut(site), factors)
+    carbon_tonnes, carbon_notes = _carbon(study.site, record, baseline)
     return ReplayResult(
         record=record,
         baseline=baseline,
         baseline_name=name,
         saving=compare(study.site, record, baseline),
         cycles=tuple(loop.cycles),
-        notes=tuple(study.notes()),
-        cover_hours=(_cover_hours(loop.plant, record), _cover_hours(loop.plant, baseline)),
+        notes=(*study.notes(), *record.age_doubts, *carbon_notes),
+        cover_hours=(cover_hours(record), cover_hours(baseline)),
+        carbon_tonnes=carbon_tonnes,
     )
 
 
-def _cover_hours(plant: Plant, record: Record) -> float:
+def _carbon(site: Site, *runs: Record) -> tuple[tuple[float, float] | None, list[str]]:
+    if not site.config.carbon.is_set:
+        return None, []
+    billing = Billing(site)
+    counts = [billing.count(run.ticks.power) for run in runs if run.ticks]
+    ours, theirs = (
+        np.array([t.carbon_kg for own in totals.values() for t in own.values()], dtype=float).sum()
+        for totals, _ in counts
+    )
+    if np.isnan(ours + theirs):
+        return None, ["No carbon intensity is known for these days. Set carbon.intensity."]
+    return (ours / 1000, theirs / 1000), [note for note in counts[0][1] if "carbon" in note]
+
+
+def least_cover_hours(
+    site: Site, cut: PowerCut, factors: Callable[[datetime, int], Floats], record: Record
+) -> float:
+    """`factors(start, seconds)` is the true demand."""
     periods = [
-        Period(plant.site.clock.model_time_s(start), s, tuple(plant.demand_factors(start, s)))
+        Period(site.clock.model_time_s(start), s, tuple(factors(start, s)))
         for start, s in zip(record.starts, record.durations_s.astype(int).tolist(), strict=True)
     ]
     starts_m = np.vstack([record.initial_levels_m, record.levels_m[:-1]])
-    return power_cut(plant.site).least_hours(periods, starts_m, record.commands)
+    return cut.least_hours(periods, starts_m, record.commands)
 
 
 def _run_baseline(study: Study, progress: Progress) -> Record:

@@ -21,7 +21,7 @@ from milops_rt.guard.setpoints import Setpoint
 from milops_rt.network.reading import parse_network
 from milops_rt.site.binding import bind
 from milops_rt.site.model import Site
-from milops_rt.site.problem import Step
+from milops_rt.site.problem import Problem, Step
 from milops_rt.store.schema import FILE_NAME, stored_version, unpack
 from milops_rt.telemetry.readings import Reading, Signal
 from milops_rt.telemetry.tags import TagKey
@@ -62,6 +62,10 @@ class StoredDay:
     """Times and values, from each tag's last before the day to just after it."""
     setpoints: list[Setpoint]
     """In the order in which they were sent."""
+    decisions: list[tuple[datetime, ControlState, bool]]
+    """When each began, its state, and whether it was only advice; from just before the day."""
+    problems: list[tuple[str, Problem]]
+    """Of those that were planned, each with its trigger."""
 
 
 def first_decision(folder: Path, since: datetime | None) -> datetime | None:
@@ -101,17 +105,36 @@ def stored_day(folder: Path, start: datetime, end: datetime) -> StoredDay:
             "FROM setpoints WHERE time >= ? AND time < ? ORDER BY rowid",
             ((start - timedelta(hours=2)).timestamp(), end_s),
         ).fetchall()
+        decided = connection.execute(
+            "SELECT plan_id, state, site, cause, inputs FROM decisions "
+            "WHERE time >= ? AND time < ? ORDER BY rowid",
+            ((start - timedelta(hours=2)).timestamp(), end_s),
+        ).fetchall()
+        query = "SELECT site FROM sites WHERE digest = ?"
+        advises = {
+            digest: _is_advisory(unpack(connection.execute(query, (digest,)).fetchone()[0]))
+            for digest in {row[2] for row in decided}
+        }
     samples = defaultdict(list)
     for signal, subject, time_s, value in rows:
         samples[signal, subject].append((time_s, value))
     stored = [(unpack(blob), count) for blob, count in sites]
-    modes = [(site["config"].get("control", {}).get("mode"), count) for site, count in stored]
-    advisory = sum(count if mode == "advisory" else -count for mode, count in modes) > 0
+    advisory = sum(count if _is_advisory(site) else -count for site, count in stored) > 0
     setpoints = [
         Setpoint(kind, subject, bool(on), speed, _time(first), _time(last), plan_id, source)
         for kind, subject, on, speed, first, last, plan_id, source in sent
     ]
-    return StoredDay(stored_site(stored[-1][0], folder), advisory, dict(samples), setpoints)
+    decisions = [
+        (datetime.fromisoformat(plan_id.partition("-")[0]), state, advises[digest])
+        for plan_id, state, digest, _, _ in decided
+    ]
+    problems = [(cause, read_inputs(unpack(blob)).problem) for *_, cause, blob in decided if blob]
+    site = stored_site(stored[-1][0], folder)
+    return StoredDay(site, advisory, dict(samples), setpoints, decisions, problems)
+
+
+def _is_advisory(stored: dict[str, Any]) -> bool:
+    return bool(stored["config"].get("control", {}).get("mode") == "advisory")
 
 
 def plans_between(folder: Path, start: datetime, end: datetime) -> Iterator[dict[str, Any]]:

@@ -18,8 +18,11 @@ from milops_rt.errors import InputError, suggest
 from milops_rt.limits.wording import local_time
 from milops_rt.logs import RateLimitedLog
 from milops_rt.reporting.account import AccountDay
+from milops_rt.reporting.month import month_report
+from milops_rt.reporting.month_files import FORMS, months_text
 from milops_rt.reporting.operator_page import CONTENT_SECURITY_POLICY, Room, render_page
 from milops_rt.reporting.pages import render
+from milops_rt.reporting.writing import as_text
 from milops_rt.site.model import Site
 from milops_rt.site.stations import stations_of
 from milops_rt.store.events import Event
@@ -88,6 +91,7 @@ class ControlRoom:
             "/api/plan": self._plan,
             "/api/events": self._events,
             "/api/events.csv": self._events_csv,
+            r"/api/report/{month:\d{4}-\d\d}.{form:html|csv|json}": self._report,
             r"/api/what-if/{number:\d{1,9}}": self._answer,
         }
         posting = {
@@ -228,6 +232,19 @@ class ControlRoom:
         headers = FRESH | {"Content-Disposition": 'attachment; filename="events.csv"'}
         return web.Response(text=text, content_type="text/csv", headers=headers)
 
+    async def _report(self, request: web.Request) -> web.Response:
+        site, days = self._desk.status().site, self._desk.account()
+        month, form = request.match_info["month"], request.match_info["form"]
+        if not any(day.billing_month == month for day in days):
+            raise Refusal(404, f"No day of {month} is booked.")
+        text = await asyncio.to_thread(
+            lambda: months_text(site, [month_report(site, days, month)], form)
+        )
+        if form == "html":
+            return self._html(text)
+        headers = FRESH | {"Content-Disposition": f'attachment; filename="report-{month}.{form}"'}
+        return web.Response(text=text, content_type=FORMS[form], headers=headers)
+
     async def _what_if(self, request: web.Request) -> web.Response:
         self._member(request)
         self._require_charge()
@@ -326,12 +343,10 @@ def _event_rows(site: Site, events: Sequence[Event]) -> list[Body]:
 
 
 def _csv(rows: Sequence[Body]) -> str:
-    """An apostrophe keeps a spreadsheet from taking users' words for a formula or a number."""
     writer = csv.writer(text := io.StringIO("\ufeff"))
     text.seek(1)
     writer.writerow(["time", "kind", "user", "text", "note"])
     for row in rows:
-        words = (row[key] or "" for key in ("user", "text", "note"))
-        cells = (f"'{cell}" if cell and not cell[0].isalpha() else cell for cell in words)
+        cells = (as_text(row[key] or "") for key in ("user", "text", "note"))
         writer.writerow([row["time"], row["kind"], *cells])
     return text.getvalue()

@@ -16,46 +16,15 @@ from milops_rt.reporting.account import AccountDay, by_day, by_month
 from milops_rt.reporting.operator_page import render_page
 from milops_rt.reporting.saving import compare
 from milops_rt.runtime import SteppedClock, race, until
-from milops_rt.savings.account_file import Account, read_account
-from milops_rt.savings.bookkeeping import advised_setpoints, book, next_day
-from milops_rt.simulation.imperfections import Imperfections
+from milops_rt.savings.account_file import read_account
+from milops_rt.savings.bookkeeping import advised_setpoints, next_day
 from milops_rt.simulation.plant import Plant
-from milops_rt.site.binding import load_site
-from milops_rt.store.database import Store
 from milops_rt.web.gauges import AccountGauges
 from tests.support.command import milops_rt
-from tests.support.histories import START, NightPlanner, cascade_toml
+from tests.support.histories import START, NightPlanner
+from tests.support.operating import FLAWS, booked, operate
 
-FLAWS = Imperfections(demand_error=0.1, sensor_noise_m=0.005, seed=3)
 DAY = AccountDay(date(2027, 1, 4), "2027-01", "control", 24, 80, 500, 1, 30, 100, 50)
-
-
-def operate(folder, days, *settings, signals=None):
-    """Returns the site, and the plant's true record of the whole days."""
-    settings = [f"state.dir='{folder}'", "control.max_age_s=900", "horizon.hours=2", *settings]
-    settings.append("control.learn=false")
-    site = load_site(cascade_toml(folder, "final_level = 0.5"), settings)
-    plant, end = Plant(site, START, FLAWS), START + timedelta(days=days)
-    with Store(folder) as store:
-        controller = Controller(site, NightPlanner(site), store=store)
-        while plant.time <= end + timedelta(minutes=5):
-            for reading in plant.readings():
-                if signals is None or reading.signal in signals:
-                    controller.observe(reading, plant.time)
-            if controller.replan_reason(plant.time):
-                plant.apply(controller.decide(plant.time).setpoints)
-            if plant.time == end:
-                record = plant.record()
-            plant.advance_to(plant.next_event())
-        controller.flush()
-    return site, record
-
-
-def booked(site):
-    account, folder = Account(), site.config.state.dir
-    while day := next_day(site, folder, account):
-        account = book(site, folder, account, day)
-    return account.days
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +53,9 @@ def test_with_levels_alone_the_setpoints_stand_in_and_pushed_prices_are_recalled
 
 def test_in_advisory_mode_the_real_cost_is_the_one_without_the_controller(tmp_path):
     site, record = operate(tmp_path, 1, "control.mode=advisory")
-    (day,) = by_day(booked(site))
+    (entry,) = booked(site)
+    assert entry.left_out and "the advice would have broken a limit" in entry.note
+    (day,) = by_day([replace(entry, left_out=False)])
     assert day.mode == "advisory"
     assert day.cost == day.cost_without == pytest.approx(record.cost, rel=0.01)
     assert day.cost_with != pytest.approx(day.cost, rel=0.02)

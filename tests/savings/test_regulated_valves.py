@@ -11,8 +11,9 @@ from milops_rt.estimation.calibration.observations import Observations
 from milops_rt.guard.setpoints import Setpoint
 from milops_rt.historian.history import observations
 from milops_rt.savings.agreement import agreement
-from milops_rt.savings.bookkeeping import advised_setpoints, stored_history
+from milops_rt.savings.bookkeeping import advised_setpoints
 from milops_rt.savings.retracing import retrace
+from milops_rt.savings.stored_history import stored_history
 from milops_rt.simulation.plant import Plant
 from milops_rt.store.history import StoredDay
 from tests.support.histories import START
@@ -42,7 +43,9 @@ def operated(site, settings, *, commanded=False, metered=False):
         for r in plant.readings():
             if r.signal in ("demand", "pump_status") or (metered and r.signal == "link_flow"):
                 samples[r.signal, r.subject].append((began_s, r.value))
-    return stored_history(StoredDay(site, False, samples, sent * commanded), START, plant.time)
+    return stored_history(
+        StoredDay(site, False, samples, sent * commanded, [], []), START, plant.time
+    )
 
 
 @pytest.mark.parametrize(

@@ -51,3 +51,4 @@ def test_a_replay_goes_on_from_its_progress(folder):
     site, flaws = load_site(folder / "site.toml"), Imperfections(demand_error=0.1)
     record = replay(site, 0.375, imperfections=flaws, resume=folder / "progress.json").record
     assert len(record.starts) == 9 and record.costs[:6].sum() == pytest.approx(6.6123, abs=0.01)
+    assert record.ticks.energy_kwh.sum() == pytest.approx(record.energy_kwh.sum())

@@ -14,6 +14,7 @@ from milops_rt.daemon.desk import ServiceDesk
 from milops_rt.daemon.service import ControlService
 from milops_rt.errors import InputError
 from milops_rt.forecasting.forecaster import Forecaster
+from milops_rt.reporting.account import AccountDay
 from milops_rt.runtime import SteppedClock
 from milops_rt.transports.interface import LinkState
 from milops_rt.web.server import Pages, serving
@@ -33,12 +34,14 @@ WRITES = {
 async def serve(two_pumps):
     async with contextlib.AsyncExitStack() as stack:
 
-        async def start(*settings):
+        async def start(*settings, days=()):
             site = two_pumps("http.port=0", *settings)
             room = SimpleNamespace(link=LinkState(connected=True, may_decide=True))
             parts = Components(site, Forecaster(site), SteadyPlanner(site))
             service = ControlService(parts, None, SteppedClock(MIDNIGHT), link=lambda: room.link)
-            pages = Pages(lambda: True, service.counters.registry, ServiceDesk(service, tuple))
+            pages = Pages(
+                lambda: True, service.counters.registry, ServiceDesk(service, lambda: days)
+            )
             url = await stack.enter_async_context(serving(site.config.http, pages, "site.toml"))
             client = aiohttp.ClientSession(url, cookie_jar=aiohttp.CookieJar(unsafe=True))
             room.client, room.service = await stack.enter_async_context(client), service
@@ -143,3 +146,17 @@ async def test_the_command_keeps_a_hash_that_logs_in(two_pumps_toml, tmp_path):
     assert PASSWORD not in path.read_text() and path.stat().st_mode & 0o077 == 0
     users = Users(path)
     assert users.of_session(await users.log_in("Zoë O.", PASSWORD, "")).role == "operator"
+
+
+async def test_the_page_leads_to_each_months_report_behind_the_login(serve, users_file):
+    day = AccountDay(MIDNIGHT.date(), "2027-01", "control", 24, 80, 500, 1, 0, 100)
+    room = await serve(f"http.users_file={users_file}", days=[day])
+    assert (await room.client.get("/api/report/2027-01.csv")).status == 401
+    await log_in(room, "vic")
+    page = await (await room.client.get("/")).text()
+    for form, kind in {"html": "text/html", "csv": "text/csv", "json": "application/json"}.items():
+        assert f'href="api/report/2027-01.{form}"' in page
+        answer = await room.client.get(f"/api/report/2027-01.{form}")
+        assert answer.content_type == kind and "not itemised" in await answer.text()
+    assert (await answer.json())["months"][0]["summary"]["saving"] == 20
+    assert (await room.client.get("/api/report/2027-02.html")).status == 404
