@@ -4,40 +4,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from milops_rt.arrays import Floats, Ints
-from milops_rt.limits.terms.term import Places, Prospect, Term
+from milops_rt.arrays import Floats
+from milops_rt.limits.terms.charge import Charge
+from milops_rt.limits.terms.term import Places, Prospect
 from milops_rt.solvers.model import Model
 
 
 @dataclass(eq=False, kw_only=True)
-class Travel(Term):
+class Travel(Charge):
     """`Σ price[k] · reading[k] − reward · Σ |reading[k] − reading[k − 1]| + constant`.
 
     The reward is not convex, so the model takes each move to go the way that the reference's does.
     A beam search follows the moves themselves, and so can turn them.
     """
 
-    prices: Floats
     reward: float
     first: float
     """The reading before the first period."""
-    constant: float
 
     def penalty(self, readings: Floats) -> float:
         moved = np.abs(np.diff(readings[:, 0], prepend=self.first)).sum()
-        return float(self.prices @ readings[:, 0] - self.reward * moved) + self.constant
-
-    def lay(self, model: Model, gauges: Ints) -> Places:
-        none = np.zeros(0, dtype=np.int64)
-        one = model.add_columns(f"{self.name}_constant", 1, lower=1, upper=1)
-        return Places(none, one, none, gauges)
+        return super().penalty(readings) - float(self.reward * moved)
 
     def write(
         self, model: Model, places: Places, reference: Floats, back_off: Floats, worth: float
     ) -> None:
-        rewards = self.reward * np.sign(np.diff(reference[:, 0], prepend=self.first))
-        model.cost[places.gauges[:, 0]] += worth * (self.prices + np.diff(rewards, append=0.0))
-        model.cost[places.slacks] = worth * (self.constant + rewards[0] * self.first)
+        super().write(model, places, reference, back_off, worth)
+        rewards = worth * self.reward * np.sign(np.diff(reference[:, 0], prepend=self.first))
+        model.cost[places.gauges[:, 0]] += np.diff(rewards, append=0.0)
+        model.cost[places.slacks] += rewards[0] * self.first
 
     def begin(self) -> Floats:
         return np.array([self.first])
