@@ -29,6 +29,7 @@ from milops_rt.site.model import Site
 from milops_rt.site.timeline import Series
 from milops_rt.store.history import StoredDay, first_decision, last_write, plans_between, stored_day
 from milops_rt.tariffs.bill import Billing
+from milops_rt.tariffs.carbon import CarbonRate
 
 Json = Mapping[str, Any]
 _DAY = timedelta(days=1)
@@ -63,24 +64,35 @@ def book(
         try:
             if history is None:
                 raise InputError("Under an hour has levels.")
-            site = with_recorded_prices(stored.site, folder, Path(scratch), (start - _DAY, end))
-            billing, age = _billing(site, stored), _carried(site, account, account.age, start)
-            retraced = retrace(site, history, progress, age)
+            then = with_recorded_prices(stored.site, folder, Path(scratch), (start - _DAY, end))
+            then = _without_carbon_file(then)
+            billing, age = _billing(then, stored), _carried(then, account, account.age, start)
+            retraced = retrace(then, history, progress, age)
         except InputError as error:  # or no plan was made, or a pump's price file has gone
             log.warning("day_not_booked", day=day.isoformat(), detail=str(error))
-            billing, runs = Billing(site), replace(runs, note=f"Not priced. {error}")
+            then, billing, runs = site, Billing(site), replace(runs, note=f"Not priced. {error}")
         else:
-            other, note = _other_way(site, folder, account, booked, runs.mode, retraced)
+            other, note = _other_way(then, folder, account, booked, runs.mode, retraced)
             out, booked.age = outages(stored, history), age
             runs = replace(runs, real=retraced.record, other=other, note=note, out=out)
-        keeper = Bookkeeper(site, billing, retraced, learns=site.config.control.learn)
+        keeper = Bookkeeper(then, billing, retraced, learns=then.config.control.learn)
         return replace(booked, days=keeper.enter(account.days, runs))
 
 
+def _without_carbon_file(site: Site) -> Site:
+    """It may have gone since, and the day's money does not depend on it."""
+    carbon = site.config.carbon.model_copy(update={"file": None})
+    return replace(site, config=site.config.model_copy(update={"carbon": carbon}))
+
+
 def _billing(site: Site, stored: StoredDay) -> Billing:
-    """With the carbon intensities that the daemon knew, since a feed's are nowhere else."""
-    billing = Billing(site)
-    if (carbon := billing.prices.carbon) and carbon.config.follows_series:
+    """With the carbon intensities that the daemon knew, where no file has them now."""
+    billing, config = Billing(site), stored.site.config.carbon
+    if config.file or config.feed:
+        try:
+            carbon = CarbonRate(stored.site)
+        except InputError:
+            carbon = CarbonRate(site)
         by_step = {
             site.step_start(problem.steps[0].start).timestamp(): intensities[0]
             for _, problem in stored.problems
@@ -88,6 +100,7 @@ def _billing(site: Site, stored: StoredDay) -> Billing:
         }
         rows = [(start_s, start_s + site.step_s, g) for start_s, g in sorted(by_step.items())]
         carbon.recall(Series.from_rows(rows))
+        billing.prices.carbon = carbon
     return billing
 
 

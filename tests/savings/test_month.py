@@ -22,6 +22,7 @@ from milops_rt.savings.account_file import Account, read_account, write_account
 from milops_rt.savings.day_entry import Bookkeeper, DayRuns
 from milops_rt.savings.stored_history import stored_history
 from milops_rt.simulation.imperfections import Outage
+from milops_rt.site.binding import load_site
 from milops_rt.store.history import stored_day
 from milops_rt.tariffs.bill import Billing, itemise
 from tests.support.histories import START
@@ -32,7 +33,6 @@ SETTINGS = (
     "tariff.fixed_per_month=30",
     "tariff.tax_percent=10",
     "meters.'<b>'={pumps=['booster'], price=0.2, other_load_kw=1}",
-    "carbon.intensity=250",
     "tanks.low.min_level=0.1",
     "tanks.low.reserve=[{start='20:00', end='24:00', min_level=0.7}]",
 )
@@ -42,7 +42,12 @@ OUT = (START + timedelta(hours=38), START + timedelta(hours=48))
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     flaws = replace(FLAWS, outages=(Outage("lift", *OUT), Outage("booster", *OUT)))
-    return operate(tmp_path_factory.mktemp("state"), 2, *SETTINGS, flaws=flaws)
+    folder = tmp_path_factory.mktemp("state")
+    rows = (f"{(START + timedelta(hours=n)).isoformat()},250\n" for n in range(60))
+    (grid := folder / "grid.csv").write_text(f"time,g/kWh\n{''.join(rows)}")
+    _, record = operate(folder, 2, *SETTINGS, f"carbon.file='{grid}'", flaws=flaws)
+    grid.unlink()  # so the account has only the intensities that the plans were given
+    return load_site(folder / "cascade.toml", [*SETTINGS, f"state.dir='{folder}'"]), record
 
 
 @pytest.fixture(scope="module")
@@ -134,8 +139,9 @@ def test_each_second_counts_under_the_decision_that_held(run):
     decided += [(2, "blind", True), (5, "previous_plan", False)]
     runs = DayRuns(START.date(), "control", [(START + timedelta(hours=h), *d) for h, *d in decided])
     days = Bookkeeper(run[0], Billing(run[0]), None, learns=False).enter([], runs)
-    lines = month_report(run[0], days).tables["hours"].lines
-    assert [line["hours"] for line in lines] == [0.5, 1, 1, 0.5, 1, 20]
+    month = month_report(run[0], days)
+    assert [line["hours"] for line in month.tables["hours"].lines] == [0.5, 1, 1, 0.5, 1, 20]
+    assert "Not compared: 04 Jan." in months_text(run[0], [month], "html")
 
 
 def test_wear_is_the_trend_of_a_week_and_the_first_fit_does_not_tilt_it(run, days):
