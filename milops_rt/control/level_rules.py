@@ -26,6 +26,7 @@ _START_BELOW, _STOP_ABOVE = 0.5, 0.8
 _LOW, _HIGH = 0.15, 0.9
 _STAGGER = 0.3  # between the first and the last of the pumps that fill the same tanks
 _MOST_RESERVED = 0.7
+_SMALL = 0.5  # of the strongest pump on its tanks: alone, such a pump would let them sag
 
 _WORST_SHORTFALL_M = 100.0
 _MENDING_WORK = 500_000  # links × trials, so that looking ahead does not stall a large network
@@ -109,7 +110,9 @@ class LevelRules:
                 continue
             lowest = fill[list(tanks)].min()
             highest = max((fill[t] for t in tanks if not self._may_fill[t]), default=0.0)
-            free.sort(key=lambda n: (not was_on[n], hours[n]))
+            flows_m3s = self._service.inflows_m3s[:, list(tanks)].sum(axis=1)
+            small = flows_m3s < _SMALL * flows_m3s[columns].max()
+            free.sort(key=lambda n: (small[n], not was_on[n], hours[n]))
             for rank, n in enumerate(free, int(on[columns].sum())):
                 limit = _STOP_ABOVE if was_on[n] else _START_BELOW
                 limit -= _STAGGER * rank / max(len(columns) - 1, 1)

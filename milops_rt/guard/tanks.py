@@ -70,6 +70,8 @@ class TankInterlocks:
         self._max_age = timedelta(seconds=site.config.control.max_age_s)
         areas_m2 = np.array([max(tank.mean_area_m2, 1e-9) for tank in site.network.tanks])
         self._rises_m_s = self._service.inflows_m3s / areas_m2
+        bypassed = [pump for pumps in self._service.bypasses.values() for pump in pumps]
+        self._bypassed = np.isin(np.arange(len(site.commanded)), bypassed)
         for name, trip in list(state.trips.items()):  # the site may have been reconfigured
             if name not in self._names or not set(trip.holds) <= set(site.commanded):
                 del state.trips[name]
@@ -113,19 +115,21 @@ class TankInterlocks:
         """Trip the tanks that these commands would take out of their bands before `until`.
 
         `locked` links cannot be switched. A `failed` pump is called on only as a last resort, so
-        that it starts as soon as it can; and if it runs `dry`, only for a tank that is near empty.
+        that it starts as soon as it can; if it runs `dry`, only for a tank that is near empty; and
+        not at all if that would shut a bypass which still brings water.
         """
         commands, taken = commands.copy(), locked.copy()
+        usable, barred = ~failed & ~(locked & (commands == 0)), np.zeros_like(locked)
+        for bypass, pumps in self._service.bypasses.items():
+            barred[bypass] = usable[pumps].any()  # held open, it would keep its pump from lifting
         for n in sorted(self._measured(), key=self._urgency):
             name, fills = self._names[n], self._service.fills[:, n]
             trip = self._state.trips.get(name)
-            last_resort = not (fills & ~failed & ~locked & (commands == 0)).any()
+            last_resort = not (fills & ~failed & ~locked & ~barred & (commands == 0)).any()
             near_empty = bool(trip and trip.low and trip.critical)
-            free = ~taken & (~failed | (last_resort & (~dry | near_empty)))
+            free = ~taken & (~failed | (last_resort & ~self._bypassed & (~dry | near_empty)))
             if trip:
-                trip.holds = {k: v for k, v in trip.holds.items() if free[self._column(k)]}
-                for link, command in trip.holds.items():
-                    commands[self._column(link)] = command
+                self._keep_holding(trip, commands, free, barred)
             rate_m_s = self._rate_m_s(n, commands)
             stride_m, low = self._stride_m(n, rate_m_s, until), rate_m_s < 0
             heading_m = self._state.trends[name].points[-1][1] + stride_m
@@ -134,14 +138,26 @@ class TankInterlocks:
                     release_m = _RELEASE * self._site.network.tanks[n].height_m + abs(stride_m)
                     trip = Trip(low, now, release_m)
                 trip.critical |= self._room_m(n, heading_m, low, critical=True) < 0
-                self._turn(n, trip, commands, free, now)
+                self._turn(n, trip, commands, free, barred, now)
                 if trip.holds or trip.ordered or trip.critical:
                     self._state.trips[name] = trip
             if trip:  # a pump that is stopped to spare a low tank may be needed for its own
                 kept = [link for link, command in trip.holds.items() if command or not trip.low]
                 taken[[self._column(link) for link in kept]] = True
 
-    def _turn(self, n: int, trip: Trip, commands: Floats, free: Bools, now: datetime) -> None:
+    def _keep_holding(self, trip: Trip, commands: Floats, free: Bools, barred: Bools) -> None:
+        """For a low tank, a bypass stays shut only while its pump can run, and else only open."""
+        for link, command in list(trip.holds.items()):
+            n = self._column(link)
+            hinders = trip.low and n in self._service.bypasses and bool(command) == barred[n]
+            if free[n] and not hinders:
+                commands[n] = command
+            else:
+                del trip.holds[link]
+
+    def _turn(
+        self, n: int, trip: Trip, commands: Floats, free: Bools, barred: Bools, now: datetime
+    ) -> None:
         service, sign = self._service, 1 if trip.low else -1
         wanted_m_s = _SURPLUS * abs(self._rate_m_s(n, commands))
         trip.ordered = []
@@ -151,7 +167,7 @@ class TankInterlocks:
             starts = command == service.calls[link]
             if commands[link] >= command if starts else commands[link] <= command:
                 continue
-            if starts and commands[service.bypasses.get(link, [])].any():
+            if command and barred[link]:
                 continue
             name = self._site.commanded[link]
             if self._orders.ordered(name, now, now) is not None:
@@ -159,7 +175,7 @@ class TankInterlocks:
             changes = {link: command} | {
                 bypass: float(service.rests[bypass])
                 for bypass, pumps in service.bypasses.items()
-                if starts and link in pumps and commands[bypass]
+                if starts and link in pumps and (commands[bypass] or free[bypass])
             }
             after = commands.copy()
             after[list(changes)] = list(changes.values())

@@ -13,7 +13,8 @@ from milops_rt.network.simulator import Simulator
 from milops_rt.site.model import Site
 
 PROBE_S = 60
-_SERVES = 0.1  # of a link's greatest effect on any tank
+_SERVES = 0.1  # of the most water that a link brings any tank
+_RAISES = 0.2  # of the fastest rise that it gives: a small tank beside a large one needs little
 TRICKLE_M3S = 1e-4
 _SETTLING = 2  # EPANET's first solutions may stop short of convergence
 
@@ -66,7 +67,7 @@ class TankService:
     inflows_m3s: Floats
     """By link and tank: what calling on the link adds. A pump's bypass is shut meanwhile."""
     fills: Bools
-    """By link and tank: the link brings the tank a real share of its water."""
+    """By link and tank: the tank gets a real share of the link's water, or rises as others do."""
     duty_m3s: Floats
     """By pump: its flow when it is called on, and then its power."""
     duty_kw: Floats
@@ -116,8 +117,9 @@ def tank_service(site: Site) -> TankService:
     both = rates(either_way(np.array([at_rest, np.ones_like(at_rest)]), range(count), bypasses))
     solved = ~(both.failed[0] | both.failed[1])[..., None]
     added_m3s, added_kw = (solved * (on - off) for off, on in (both.inflows_m3s, both.powers_kw))
-    greatest_m3s = added_m3s.max(axis=2, keepdims=True, initial=0.0)
-    fills = added_m3s > np.maximum(_SERVES * greatest_m3s, TRICKLE_M3S)
+    rises_m_s = added_m3s / [max(tank.mean_area_m2, 1e-9) for tank in site.network.tanks]
+    fills = _is_notable(added_m3s, _SERVES) | _is_notable(rises_m_s, _RAISES)
+    fills &= added_m3s > TRICKLE_M3S
     # A booster may lift nothing until the pumps before it run.
     shown = [int(not (fills[0, n].any() or n in bypasses)) for n in range(count)], range(count)
     inflows_m3s = added_m3s[shown]
@@ -128,6 +130,10 @@ def tank_service(site: Site) -> TankService:
     )
     tables = inflows_m3s, fills[shown], duty_m3s, duty_kw, added_m3s, added_kw
     return TankService(calls, rests, at_rest, bypasses, *tables)
+
+
+def _is_notable(effects: Floats, share: float) -> Bools:
+    return np.asarray(effects > share * effects.max(axis=-1, keepdims=True, initial=0.0))
 
 
 def _with_bypasses(bypasses: Mapping[int, list[int]], on: Bools) -> Bools:

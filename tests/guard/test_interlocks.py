@@ -84,16 +84,38 @@ def test_a_falling_tank_gets_one_pump_and_then_another(make_rig):
     assert in_force(rig) == {"P1": 1, "P2": 1}
 
 
-def test_a_pump_is_started_with_its_bypass_shut(net3_toml):
-    site = load_site(net3_toml, [*TRUSTING, "horizon.hours=2", "tanks.1.min_level=12"])
-    rig = Rig(site)
-    rig.planner.plan = lambda problem, *_: rig.planner.verify(problem, np.tile([1.0, 0, 1], (2, 1)))
-    for level_ft in (14, 13.4, 12.8, 12.2):
-        for tank, other_ft in (("1", level_ft), ("2", 23.5), ("3", 29)):
+def on_the_lake_pump(net3_toml, tank, bypass):
+    site = load_site(net3_toml, [*TRUSTING, "horizon.hours=2", f"tanks.{tank}.min_level=12"])
+    rig, commands = Rig(site), np.tile([1.0, 0, bypass], (2, 1))
+    rig.planner.plan = lambda problem, *_: rig.planner.verify(problem, commands)
+    return rig
+
+
+def read_net3(rig, falling, *levels_ft):
+    for level_ft in levels_ft:
+        for tank, other_ft in ({"1": 13, "2": 23.5, "3": 29} | {falling: level_ft}).items():
             rig.send("level", tank, 0.3048 * other_ft)
         rig.controller.protect(rig.now) if rig.decisions else rig.decide()
         rig.wait(minutes=5)
+
+
+@pytest.mark.parametrize("tank", ["1", "2"], ids=["middling tank", "smallest tank"])
+def test_a_pump_is_started_with_its_bypass_shut(net3_toml, tank):
+    rig = on_the_lake_pump(net3_toml, tank, bypass=1)
+    read_net3(rig, tank, 14, 13.4, 12.8, 12.2)
     assert speeds(rig.decisions[0])["335"] == 0
+    assert in_force(rig) == {"10": 1, "335": 1, "330": 0}
+
+
+def test_a_bypass_is_held_open_only_while_its_pump_cannot_run(net3_toml):
+    rig = on_the_lake_pump(net3_toml, "1", bypass=0)
+    rig.send("pump_available", "335", 0)
+    read_net3(rig, "1", 14, 13.4, 12.8, 12.2)
+    assert in_force(rig) == {"10": 1, "335": 0, "330": 1}
+    rig.send("pump_available", "335", 1)
+    read_net3(rig, "1", 12.3)
+    rig.planner.plan = lambda problem, *_: rig.planner.verify(problem, np.tile([1.0, 1, 0], (2, 1)))
+    rig.decide()
     assert in_force(rig) == {"10": 1, "335": 1, "330": 0}
 
 
