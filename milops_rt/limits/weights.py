@@ -25,8 +25,8 @@ FINAL = 100.0
 EXTRA_START = 500.0
 TANK_MARGIN = 8.0
 """For all the tanks together. It is several times what the water in a margin costs to pump."""
-NEAR_TOP = 15.0
-"""Times that, for the upper margin's last half in the first hour: the guard would soon step in."""
+NEAR_EDGE = 25.0
+"""Times that, for a margin's last half in the first hour: the guard would soon step in."""
 OTHER_MARGIN = 0.02
 """Of a pressure, a pump or a site rule. Its range is the margin itself."""
 

@@ -91,13 +91,14 @@ class Objective:
         low_m, high_m = self.margins.within(self.problem, bands_m)
         supply, band = (hours * weights.per_metre(site, w) for w in (weights.SUPPLY, weights.BAND))
         margin, every = hours * weights.margins_per_metre(site), np.zeros(band.shape)
-        near = weights.NEAR_TOP * margin * (self.problem.offsets_s < 3600)[:, None]
+        near = weights.NEAR_EDGE * margin * (self.problem.offsets_s < 3600)[:, None]
         return [
             LevelTerm("empty", rank_of("empty"), 1, every + self.empty_m, supply),
             LevelTerm("below_band", rank_of("low"), 1, every + self.low_m, band),
             LevelTerm("above_band", rank_of("high"), -1, every + self.high_m, band),
             LevelTerm("low_margin", Rank.MARGIN, 1, self.low_m + low_m, margin * (low_m > 0)),
             LevelTerm("high_margin", Rank.MARGIN, -1, self.high_m - high_m, margin * (high_m > 0)),
+            LevelTerm("near_bottom", Rank.MARGIN, 1, self.low_m + low_m / 2, near * (low_m > 0)),
             LevelTerm("near_top", Rank.MARGIN, -1, self.high_m - high_m / 2, near * (high_m > 0)),
         ]
 

@@ -35,11 +35,12 @@ CASES = {
     "starts": ['pumps."*".start_cost=3'],
     "rules_limit": ["groups.all.links=['P1', 'P2']", "groups.all.max_running=0"],
     "low_margin": ["tanks.tank.min_level=1.7"],
+    "near_bottom": ["tanks.tank.min_level=2.25"],
     "high_margin": ["tanks.tank.max_level=3"],
     "water_2": ["tanks.tank.final_level=3.4"],
     "rules_margin": ["tanks.tank.max_age_hours=20", "tanks.tank.final_level=1"],
 }
-LIVE = ("low_margin", "high_margin", "water_2")
+LIVE = ("low_margin", "near_bottom", "high_margin", "water_2")
 
 
 def posed(two_pumps, term, *settings):
