@@ -56,6 +56,8 @@ class Explanation:
     """What it adds besides, by onset, spell and meter."""
     level_error_m: Callable[[float, Floats], float] | None = None
     """From its size and its shares: how much too high the level now reads."""
+    earliest_s: float = -np.inf
+    """The readings rule out an onset before this."""
 
     @property
     def name(self) -> tuple[str, str, str]:
@@ -188,8 +190,10 @@ def _of_a_tank(fit: Fit, n: int) -> Iterator[Explanation]:
         missed_m = rises_m * shares
         return np.asarray(np.clip(missed_m / 2 - missed_m.cumsum(axis=-1), *possible_m))
 
+    moving = np.abs(levels_m - levels_m[-1]) > _LEAST_LEVEL * tank.height_m
     yield level(
         "stuck",
+        earliest_s=float(predictor.spells.spans_s[moving, 0].max(initial=-np.inf)),
         effect=-inflows,
         words=partial(_told, f"{name} stands still while the other readings say that it moves"),
         least=0.8,

@@ -370,6 +370,7 @@ class _Scales:
         broad &= (effects * self._used).any(axis=2).sum(axis=1) >= _LEAST_SPELLS
         broad |= [_is_dry(explanation, size) for size in sizes.tolist()]
         possible = (gains > 0) & (True if onset_s is None else self._onsets_s == onset_s)
+        possible &= self._onsets_s >= explanation.earliest_s
         for k in sorted(np.flatnonzero(possible).tolist(), key=lambda k: -evidence[k]):
             size, shares = float(sizes[k]), course.shares[k]
             if explanation.kind != "burst" or size <= self._most_lost_m3s(explanation, shares):

@@ -2,10 +2,12 @@
 
 import pytest
 
+from milops_rt.estimation.calibration.fit import Fit
 from milops_rt.estimation.calibration.fitting import calibrate, fit_spells, held_back_hours
 from milops_rt.estimation.calibration.parameters import Parameters
 from milops_rt.estimation.calibration.predicting import Predictor
 from milops_rt.estimation.calibration.spells import find_spells
+from milops_rt.estimation.diagnosis.explanations import explanations
 from milops_rt.estimation.diagnosis.weighing import _at_a_stop
 from tests.support.aged_plant import AGED, BURST, LOGGED, history, only, spoilt
 from tests.support.networks import CASCADE, changed
@@ -143,6 +145,16 @@ def test_explanations_that_the_readings_cannot_tell_apart_are_named_together(fil
     assert "cannot tell this from" in suspect.message
     assert "rescaled" in suspect.message and "of its area" in suspect.message
     assert "high" in suspect.level_errors_m
+
+
+def test_a_level_is_not_said_to_stand_still_from_before_it_last_moved(file_site, five_days):
+    stuck = spoilt(five_days, ("level", "high"), 10, lambda v, _: v[0])
+    predictor = Predictor(file_site, find_spells(file_site.network, stuck))
+    every = explanations(Fit(predictor, predictor.point(Parameters())))
+    hours = {
+        e.subject: (stuck.times_s[-1] - e.earliest_s) / 3600 for e in every if e.kind == "stuck"
+    }
+    assert hours["low"] < 4 and 10 <= hours["high"] < 14
 
 
 def test_no_level_is_said_to_be_out_by_more_than_its_tank_allows(file_site, five_days):
