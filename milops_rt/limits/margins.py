@@ -41,6 +41,7 @@ _MOST_OF_BAND = 1 / 3
 # Pressures.
 _MOST_EXCESS = 0.35  # of demand
 _LEAST_SPREAD_M = 0.1
+_UNTRIED = 0.2  # of the room that the last plan leaves
 MOST_PRESSURE_M = 8.0
 # Pumps.
 _WEAR = 0.05  # of the shut-off head, and of the run-out flow
@@ -276,4 +277,7 @@ def _pressure_margins_m(site: Site, problem: Problem, usual: Outcome, stressed: 
     # Where nothing is logged the model is taken to be as wrong as at the loggers.
     unseen_m = falls_m + (np.median(list(measured.values())) if measured else 0.0)
     margins_m = np.where(np.isnan(measured_m), unseen_m, np.fmax(falls_m, measured_m))
+    # The first step may run pumps that these margins know nothing of, with no later plan to check.
+    room_m = before_m[0] - site.floors_m - margins_m[0]
+    margins_m[0] += np.clip(_UNTRIED * room_m, 0, sound[0] * margins_m[0])
     return np.asarray(margins_m.clip(0, MOST_PRESSURE_M) * (site.floors_m > CUT_OFF_M))

@@ -26,15 +26,24 @@ def test_pressure_margins_follow_the_error_in_levels(in_closed_loop):
         margins(*in_closed_loop(margin_m=margin_m), 0.0).pressure_m for margin_m in (0, 0.02, 0.1)
     )
     assert exact.max() == pytest.approx(0, abs=1e-3)
-    assert small.min() > 0.01 and (large > 3 * small).all()
+    assert small.min() > 0.01 and (large > 3 * small)[1:].all()
 
 
 def test_a_node_without_a_logger_gets_the_loggers_error_on_top_of_its_own_margin(in_closed_loop):
     site, problem = in_closed_loop()
     town = site.setup.watched_nodes.index("town")
-    alone_m = margins(site, problem, 0.0).pressure_m[:, town]
-    beside_m = margins(*in_closed_loop(logged={"hill": 0.7}), 0.0).pressure_m[:, town]
+    alone_m = margins(site, problem, 0.0).pressure_m[1:, town]
+    beside_m = margins(*in_closed_loop(logged={"hill": 0.7}), 0.0).pressure_m[1:, town]
     assert beside_m == pytest.approx(alone_m + 0.7)
+
+
+def test_the_first_step_may_not_use_up_the_room_that_the_last_plan_left(in_closed_loop):
+    def first_margin_m(floor):
+        site, problem = in_closed_loop(f"pressure.nodes.hill={floor}", logged={"hill": 1.5})
+        return margins(site, problem, 0.0).pressure_m[0, site.setup.watched_nodes.index("hill")]
+
+    assert first_margin_m(30) == pytest.approx(1.5)
+    assert first_margin_m(5) == pytest.approx(3.0)
 
 
 def test_the_doubt_in_an_estimated_level_does_not_grow_with_the_horizon(in_closed_loop):
