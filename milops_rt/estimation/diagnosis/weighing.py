@@ -102,6 +102,7 @@ def diagnose(fit: Fit, used: Bools, known: Sequence[Suspect], *, fitted: bool) -
             ranked = scales.closer_look(ranked, every)
         best, *rivals = close = _as_likely(ranked)
         ordinary = next((w for w in close if w.explanation.kind in _CHANGES), None)
+        ordinary = None if _is_grave(best, predictor) else ordinary
         is_sure &= best.broad
         if standing or (is_sure and not ordinary and _matters(best, scales, fitted)):
             suspects.append(_suspect(best, rivals))

@@ -35,6 +35,7 @@ _MOST_SPELLS, _WORK, _LEAST_SPELLS = 200, 6_000_000, 2
 _LONGEST_WAIT_S, _WAIT_IF_SURPRISED_S = 8 * _HOUR_S, 3 * _HOUR_S
 _DIAGNOSED_SPELLS, _SOONEST_DIAGNOSIS_S, _CALM_WAIT_S = 64, 900, 7000
 _SURPRISE, _LEAST_ERROR, _SURPRISING_SPELLS = 3.0, 0.01, 3
+_DOUBT_KEPT, _LEAST_DOUBT_M = 0.9, 0.3  # from one diagnosis to the next, while it is so large
 _SOURCE_MOVED_M = 0.3
 _COST_MEMORY_S = 28 * 24 * _HOUR_S
 
@@ -109,6 +110,12 @@ class Fitter:
     def _run(self, job: FitJob) -> None:
         self._fit = job.run()
         self._done.set()
+
+
+def lingering(before_m: Mapping[str, float], hinted_m: Mapping[str, float]) -> dict[str, float]:
+    """A hint near the threshold comes and goes, and the margin that it earned must not."""
+    kept_m = {tank: _DOUBT_KEPT * m for tank, m in before_m.items() if abs(m) > _LEAST_DOUBT_M}
+    return kept_m | {t: max(m, kept_m.get(t, 0.0), key=abs) for t, m in hinted_m.items()}
 
 
 class Learner:
@@ -215,7 +222,8 @@ class Learner:
         """Returns the pumps that it has newly found to deliver nothing."""
         if job.site is not self.file_site or list(job.known) != self._learned.suspects:
             return []
-        self._learned.level_doubts_m, self._learned.calm = diagnosis.level_doubts_m, diagnosis.calm
+        self._learned.level_doubts_m = lingering(self.level_doubts_m, diagnosis.level_doubts_m)
+        self._learned.calm = diagnosis.calm
         self._learned.surprised |= bool(diagnosis.changed_pumps)
         self._keep(diagnosis.suspects, job)
         dry = [s for s in self.suspects if s.kind == "weak_pump" and s.size > DELIVERS_NOTHING]

@@ -6,6 +6,7 @@ from itertools import cycle
 import numpy as np
 import pytest
 
+from milops_rt.estimation.learning.learner import lingering
 from milops_rt.simulation.plant import Plant
 from milops_rt.telemetry.orders import Override
 from tests.control.test_dead_sensor import rig_on
@@ -125,3 +126,9 @@ def test_a_dry_pump_with_no_meters_is_found_from_the_levels_within_the_hour(site
     assert "delivers nothing" in said(rig, "pump_no_flow")["booster"]
     assert speeds(rig.decisions[-1])["booster"] == 0
     assert {name for name, _ in rig.alarms} <= {"pump_no_flow", "predicted_breach"}
+
+
+def test_a_large_doubt_fades_instead_of_vanishing_with_its_hint():
+    assert lingering({"a": 1.0, "b": 0.1}, {}) == {"a": 0.9}
+    assert lingering({"a": 1.0}, {"a": 0.2, "b": -0.1}) == {"a": 0.9, "b": -0.1}
+    assert lingering({"a": 1.0}, {"a": -1.2}) == {"a": -1.2}
