@@ -134,6 +134,13 @@ class Client(aiomqtt.Client):
         self.max_packet_bytes = getattr(properties, "MaximumPacketSize", None)
         super()._on_connect(client, userdata, flags, code, properties)
 
+    def _on_disconnect(
+        self, client: Any, userdata: Any, flags: Any, code: Any, properties: Any = None
+    ) -> None:
+        """aiomqtt fails with a traceback if the wait for the connection was cancelled."""
+        if not self._connected.cancelled():
+            super()._on_disconnect(client, userdata, flags, code, properties)
+
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         """As aiomqtt's, which fails with a traceback if the socket has closed meanwhile."""
 
