@@ -16,6 +16,14 @@ def order(scada, pump, action):
     scada.wait(f"pump/{pump}/setpoint", on=action == "on", plan_id=plan_id)
 
 
+def orders_in_turn(daemon, scada, level, *actions):
+    """A minute apart, since a pump's past is kept to the second."""
+    for minute, action in enumerate(actions, 11):
+        order(scada, "P1", action)
+        daemon.set_clock(at(f"06:{minute}"))
+        scada.send("tank/tank/level", level)
+
+
 def kill(daemon, scada):
     daemon.stop(signal.SIGKILL)
     scada.wait("status", online=False)
@@ -32,8 +40,7 @@ def test_the_least_run_time_holds(broker, scada, start_daemon):
     settings = ("pumps.P1.min_run_minutes=100", FREE_TO_DRAIN)
     daemon = start_daemon(broker, *settings)
     scada.first_plan(level=2.0)
-    order(scada, "P1", "off")
-    order(scada, "P1", "on")
+    orders_in_turn(daemon, scada, 2.0, "off", "on")
     kill(daemon, scada)
 
     start_daemon(broker, *settings, f"tariff.hourly={[9] * 8 + [0.01] * 16}", at=at("06:25"))
@@ -44,8 +51,7 @@ def test_the_least_rest_holds(broker, scada, start_daemon):
     settings = ("pumps.P1.min_rest_minutes=100", FREE_TO_DRAIN)
     daemon = start_daemon(broker, *settings)
     scada.first_plan(level=1.0)
-    order(scada, "P1", "on")
-    order(scada, "P1", "off")
+    orders_in_turn(daemon, scada, 1.0, "on", "off")
     kill(daemon, scada)
 
     start_daemon(broker, *settings, PAID_TO_PUMP, at=at("06:25"))
@@ -57,8 +63,7 @@ def test_the_starts_limit_holds(broker, scada, start_daemon):
     settings = ("pumps.P1.max_starts_per_day=1", FREE_TO_DRAIN)
     daemon = start_daemon(broker, *settings)
     scada.first_plan(level=1.0)
-    for action in ("off", "on", "off"):
-        order(scada, "P1", action)
+    orders_in_turn(daemon, scada, 1.0, "off", "on", "off")
     kill(daemon, scada)
 
     start_daemon(broker, *settings, PAID_TO_PUMP, at=at("06:25"))
