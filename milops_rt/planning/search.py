@@ -24,7 +24,7 @@ from milops_rt.site.schedule import Schedule
 from milops_rt.solvers.interface import Effort, Solution, Solver
 
 _BILLED = ("energy", "rules_money")
-_OF_PEAKS = 0.2  # counts as a day's cost. With more, a margin for an hour outbids a month's peak
+_OF_PEAKS = 0.4  # counts as a day's cost. In full, margins outbid any peak; at 0.2, they give way
 
 
 class OutOfTime(Exception):

@@ -123,7 +123,7 @@ def test_a_peak_does_not_make_margins_dearer_in_step_with_itself(wells):
     site = wells(charged())
     simulators, problem = Simulators(site), blank_problem(site)
     peak_cost = simulators.typical_power_kw * price_per_kw(site, problem)
-    assert 0 < Search(site, simulators, problem, 1).cost_scale < peak_cost / 2
+    assert 0 < Search(site, simulators, problem, 1).cost_scale < 0.75 * peak_cost
 
 
 @pytest.mark.parametrize(("paid_kw", "may_start"), [(0, False), (100, True)])
